@@ -1,0 +1,1 @@
+"""Real-time feedforward and feedback control for plants with unstable zeros."""

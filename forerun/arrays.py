@@ -1,0 +1,44 @@
+"""Array types, and the base of the immutable records that hold arrays."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from forerun.errors import InputError
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class Frozen:
+    """A dataclass whose arrays are read-only copies, of the dtype that their annotation names."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            for annotation, dtype in _DTYPES:
+                if field.type == annotation:
+                    array = np.array(getattr(self, field.name), dtype=dtype, order="C")
+                    array.flags.writeable = False
+                    object.__setattr__(self, field.name, array)
+        self.check()
+
+    def check(self) -> None:
+        """Raise InputError unless the fields fit together."""
+
+    def expect_shape(self, name: str, *shape: int | None) -> None:
+        """Check one array's shape; None admits any length."""
+        found = getattr(self, name).shape
+        if len(found) != len(shape) or any(
+            wanted not in (None, length) for wanted, length in zip(shape, found, strict=True)
+        ):
+            self.expect(False, f"{name} has shape {found}, not {shape}")
+
+    def expect(self, holds: object, otherwise: str) -> None:
+        if not holds:
+            raise InputError(f"{type(self).__name__}: {otherwise}.")
+
+
+_DTYPES = ((Floats, np.float64), (Complexes, np.complex128), (Integers, np.int64))

@@ -1,0 +1,30 @@
+"""The exceptions that Forerun raises on purpose. Each message names a cause and a way out."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ForerunError(Exception):
+    """Something was refused before any output was energised."""
+
+
+class InputError(ForerunError, ValueError):
+    """A file, key or argument is wrong."""
+
+
+class DesignError(ForerunError):
+    """The experiment is well formed, but the design that it asks for cannot be delivered."""
+
+
+class DeviceError(ForerunError):
+    """A device cannot be opened, or cannot do what the experiment asks."""
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `choices`, or lists them all if none is near."""
+    names = sorted(choices)
+    by_lower = {name.lower(): name for name in names}
+    near = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.6)
+    if near:
+        return f'Did you mean "{by_lower[near[0]]}"?'
+    return f"Choose from: {', '.join(names)}." if names else ""

@@ -1,0 +1,1 @@
+"""Everything decided before a run: may be slow, allocate and raise."""
