@@ -1,0 +1,27 @@
+"""The one reader of references, tapes and identification data."""
+
+from pathlib import Path
+
+from forerun.errors import InputError
+from forerun.files.binary_tables import read_tdms_table, read_variable_table
+from forerun.files.table import Table
+from forerun.files.text_tables import read_text_table
+
+__all__ = ["Table", "read_table"]
+
+
+def read_table(path: Path, *, decimal: str | None = None) -> Table:
+    """The table in a text, .tdms, .mat or .npz file.
+
+    `decimal` is "." or ",", for text in which the numbers themselves do not tell.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal must be "." or ",", not "{decimal}".')
+    suffix = path.suffix.lower()
+    if suffix in (".xlsx", ".xls", ".xlsm", ".ods"):
+        raise InputError(f"{path}: is a spreadsheet. Save its sheet as CSV, and give that file.")
+    if suffix == ".tdms":
+        return read_tdms_table(path)
+    if suffix in (".mat", ".npz"):
+        return read_variable_table(path)
+    return read_text_table(path, decimal)
