@@ -8,13 +8,10 @@ import numpy as np
 from forerun.arrays import Complexes, Floats
 from forerun.errors import InputError, did_you_mean
 from forerun.files.numbers import as_matrix, as_real, as_roots, as_vector, is_list
-from forerun.files.realisation import (
-    Mode,
-    realise_modes,
-    realise_transfer_matrix,
-    roots_of_polynomials,
-)
+from forerun.files.polynomials import roots_of_polynomials
+from forerun.files.realisation import Mode, realise_modes
 from forerun.files.text import naming
+from forerun.files.transfer_matrix import realise_transfer_matrix
 from forerun.plant import MAX_CHANNELS, MAX_ORDER, Plant, Roots, StateSpace
 from forerun.units import parse_frequency, parse_period, parse_time
 
@@ -44,7 +41,13 @@ def plant_from_fields(fields: Mapping[str, Any]) -> Plant:
     dt = _read(given, "dt", _sample_time, 0.0)
     if dt and "modes" in given:
         raise InputError("modes describe a plant in continuous time. Leave out dt.")
-    build = {"num": _polynomials, "zeros": _roots, "A": _state_space, "modes": _modal}
+    if "num" in given:
+        return Plant(_polynomials(given, discrete=dt > 0), delay, dt)
+    build: dict[str, Callable[[Any], Roots | StateSpace]] = {
+        "zeros": _roots,
+        "A": _state_space,
+        "modes": _modal,
+    }
     return Plant(build[forms[0][0]](given), delay, dt)
 
 
@@ -105,7 +108,7 @@ def _check_order(order: int) -> None:
         raise InputError(f"the model has order {order}; the limit is {MAX_ORDER}. Reduce it.")
 
 
-def _polynomials(fields: Mapping[str, Any]) -> Roots | StateSpace:
+def _polynomials(fields: Mapping[str, Any], discrete: bool) -> Roots | StateSpace:
     num, den = _read(fields, "num", _polynomial_grid), _read(fields, "den", _polynomial_grid)
     outputs, inputs = len(num), len(num[0])
     if len(den) == len(den[0]) == 1:
@@ -121,7 +124,7 @@ def _polynomials(fields: Mapping[str, Any]) -> Roots | StateSpace:
         raise InputError("num: the numerator is zero. Give its coefficients, highest power first.")
     if outputs == inputs == 1:
         return roots_of_polynomials(num[0][0], den[0][0])
-    return realise_transfer_matrix(num, den)
+    return realise_transfer_matrix(num, den, discrete)
 
 
 def _polynomial_grid(value: Any) -> list[list[Floats]]:

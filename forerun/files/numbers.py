@@ -55,7 +55,8 @@ def as_roots(value: object) -> Complexes:
     """A flat complex array. In a list, but not in a string, two reals in brackets are [re, im]."""
     if is_list(value):
         rows: Any = value
-        if len(rows) != 1 or not is_list(rows[0]) or _is_pair(rows[0]):
+        one_row = len(rows) == 1 and is_list(rows[0])
+        if not one_row or (_is_pair(rows[0]) and not isinstance(value, np.ndarray)):
             return np.array([_root(row) for row in rows], dtype=complex)
     return _flat(_complex_matrix(value))
 
@@ -129,6 +130,7 @@ def _split_matrix(text: str) -> list[list[str]]:
         raise InputError(
             f'"{detached[0]}" could be one number or two. Remove the space, or put a comma there.'
         )
+    body = re.sub(r"(?<=[\d.]) (?=[ij](?![\w*]))", "", body)
     comma = re.search(r"[-+\d.]*\d,\d[\d.]*", body)
     spaced = re.search(r"[\d.] [-+\d.]", body) or ", " in body
     if comma and "." not in body and (spaced or not bracketed):

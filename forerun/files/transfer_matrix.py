@@ -1,0 +1,143 @@
+"""A minimal state space for a matrix of transfer functions.
+
+Each element is factored, and poles that agree to within their coefficients' noise become one. The
+rank of each pole's Laurent coefficients says how many states it needs (Gilbert, 1963; Ho and
+Kalman, 1966). Every result is checked against the elements' own responses.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from forerun.arrays import Complexes, Floats
+from forerun.errors import InputError
+from forerun.files.polynomials import ROUNDING, clusters, find_roots, merge_repeated, root_errors
+from forerun.files.realisation import Element, cascade_rows, partial_fractions, transposed
+from forerun.plant import MAX_ORDER, StateSpace
+
+Grid = list[list[Floats]]  # coefficients by output and input
+
+# How exact the coefficients are is not known, so each of these relative errors is tried.
+_NOISES = (0.0, 4 * ROUNDING, 1e-13, 1e-11, 1e-9, 1e-7)
+_TOLERANCE = 1e-6  # of each element's response
+
+
+class _Factors(NamedTuple):
+    roots: Complexes
+    errors: Floats
+
+
+def realise_transfer_matrix(num: Grid, den: Grid, discrete: bool) -> StateSpace:
+    """The system of fewest states that has the response of every num[i][j] / den[i][j]."""
+    for i, j in np.ndindex(len(num), len(num[0])):
+        if len(num[i][j]) > len(den[i][j]):
+            raise InputError(
+                f"the element from input {j + 1} to output {i + 1} is improper: it has more zeros "
+                "than poles. Add the missing poles, or check that num and den are not swapped."
+            )
+    roots = {p.tobytes(): p for grid in (num, den) for row in grid for p in row if len(p)}
+    found = {key: (polynomial, find_roots(polynomial)) for key, polynomial in roots.items()}
+    origin = 1.0 if discrete else 0.0
+    best: StateSpace | None = None
+    with np.errstate(all="ignore"):
+        for noise in (*_NOISES[1:], _NOISES[0]):
+            factors = {key: _factor(*pair, noise, origin) for key, pair in found.items()}
+            elements = _elements(num, den, factors, origin)
+            for system in _candidates(elements, max(1e3 * noise, 1e-12), origin):
+                fewer = best is None or system.order < best.order
+                if fewer and _reproduces(system, num, den, elements, discrete):
+                    best = system
+    if best is None:
+        raise InputError(
+            f"the transfer matrix has more than {MAX_ORDER} states, or coefficients too inexact "
+            "to tell which poles its elements share. Give it as A, B, C and D, or as modes."
+        )
+    return best
+
+
+def _factor(polynomial: Floats, roots: Complexes, noise: float, origin: float) -> _Factors:
+    # A conversion from state space leaves an integrator near 0, by an error relative to the rest.
+    sizes = np.abs(roots)
+    sizes = sizes[sizes > 1e-6 * sizes.max(initial=0)]
+    floor = float(sizes.min()) if sizes.size and noise > _NOISES[1] else 0.0
+    errors = root_errors(polynomial, roots, noise, floor)
+    merged = merge_repeated(roots, errors)
+    for exact in (0.0, origin):
+        merged[np.abs(merged - exact) <= errors] = exact
+    return _Factors(merged, errors)
+
+
+def _elements(
+    num: Grid, den: Grid, factors: dict[bytes, _Factors], origin: float
+) -> list[list[Element]]:
+    """The elements without common factors, and with one value for each pole, less `origin`."""
+    keys = list(dict.fromkeys(polynomial.tobytes() for row in den for polynomial in row))
+    poles = np.concatenate([factors[key].roots for key in keys])
+    errors = np.concatenate([factors[key].errors for key in keys])
+    for group in clusters(poles, errors):
+        surest = min(group, key=lambda i: (poles[i] != origin, errors[i], abs(poles[i])))
+        crosses_axis = poles[group].imag.min() <= 0 <= poles[group].imag.max()
+        poles[group] = poles[surest].real if crosses_axis else poles[surest]
+    ends = np.cumsum([len(factors[key].roots) for key in keys])
+    shared = dict(zip(keys, np.split(poles, ends[:-1]), strict=True))
+
+    def element(top: Floats, bottom: Floats) -> Element:
+        if not len(top):
+            return Element(0.0, np.zeros(0, complex), Counter())
+        own, slack = shared[bottom.tobytes()].copy(), factors[bottom.tobytes()].errors
+        zeros = []
+        for zero, error in zip(*factors[top.tobytes()], strict=True):
+            distances = np.abs(own - zero)
+            if (near := distances <= slack + error).any():
+                own[np.where(near, distances, np.inf).argmin()] = np.inf
+            else:
+                zeros.append(zero - origin)
+        left = Counter((own[np.isfinite(own)] - origin).tolist())
+        return Element(top[0] / bottom[0], np.array(zeros, dtype=complex), left)
+
+    return [list(map(element, *rows)) for rows in zip(num, den, strict=True)]
+
+
+def _candidates(
+    elements: list[list[Element]], rank_tolerance: float, origin: float
+) -> Iterator[StateSpace]:
+    """Cascades come first, to win a tie: they keep each element's relative degree exactly."""
+    columns = [list(column) for column in zip(*elements, strict=True)]
+    for build in (
+        lambda: cascade_rows(elements),
+        lambda: transposed(cascade_rows(columns)),
+        lambda: partial_fractions(elements, rank_tolerance),
+    ):
+        try:
+            system = build()
+        except (InputError, np.linalg.LinAlgError):
+            continue  # too many states, or an overflow; another form may do
+        yield StateSpace(system.a + origin * np.eye(system.order), system.b, system.c, system.d)
+
+
+def _reproduces(
+    system: StateSpace, num: Grid, den: Grid, elements: list[list[Element]], discrete: bool
+) -> bool:
+    poles = np.array(list({p for row in elements for element in row for p in element.poles}))
+    rates = np.log(poles[poles != -1] + 1 + 0j) if discrete else poles
+    sizes = np.abs(rates[rates != 0]) if rates.any() else np.ones(1)
+    highest = 3.0 if discrete else 3 * sizes.max()
+    omegas = np.geomspace(min(sizes.min(), highest) / 30, highest, 25)
+    # Just off the axis, where undamped poles and zeros lie.
+    points = np.concatenate([omegas, rates.imag[rates.imag > 0][:60]]) * (1j + 1.7e-3)
+    points = np.exp(points) if discrete else points
+    states = np.array(
+        [np.linalg.solve(s * np.eye(system.order) - system.a, system.b) for s in points]
+    )
+    responses, terms = system.c @ states + system.d, np.abs(system.c) @ np.abs(states)
+    for i, j in np.ndindex(system.outputs, system.inputs):
+        top, bottom = (np.polyval(grid[i][j], points) for grid in (num, den))
+        top_size, bottom_size = (np.polyval(np.abs(g[i][j]), np.abs(points)) for g in (num, den))
+        wanted = np.abs(top / bottom)
+        rounding = (top_size + wanted * bottom_size) / np.abs(bottom) + terms[:, i, j]
+        allowed = _TOLERANCE * wanted + 30 * ROUNDING * rounding
+        if not (np.abs(responses[:, i, j] - top / bottom) <= allowed).all():
+            return False
+    return True
