@@ -1,14 +1,15 @@
 """Array types, and the base of the immutable records that hold arrays."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from forerun.errors import InputError
 
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
+Floats = NDArray[np.floating[Any]]
+Complexes = NDArray[np.inexact[Any]]
 Integers = NDArray[np.int64]
 
 

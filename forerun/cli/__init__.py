@@ -1,0 +1,76 @@
+"""The `forerun` command. Each subcommand is a module that imports what is heavy only when run."""
+
+import importlib
+import json
+import logging
+import os
+import signal
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from forerun.errors import ForerunError
+from forerun.version import __version__
+
+COMMANDS = {
+    "Start": ("init", "doctor", "schema"),
+    "Design": ("identify", "tune", "design", "compare", "simulate", "sweep"),
+    "Run": ("check", "run", "learn", "plant"),
+    "Watch": ("monitor", "ctl", "report", "export"),
+}
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"forerun {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Feedforward and feedback in real time, for plants with unstable zeros.
+
+    Try: forerun run stage
+    """
+
+
+def build_app(only: str | None = None) -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    known = any(only in names for names in COMMANDS.values())
+    for panel, names in COMMANDS.items():
+        for name in [name for name in names if name == only or not known]:
+            module = importlib.import_module(f"{__name__}.commands.{name}")
+            app.command(name, rich_help_panel=panel)(module.command)
+    return app
+
+
+def _interrupt(number: int, _: Any) -> None:
+    raise SystemExit(128 + number)
+
+
+def main() -> None:
+    # The matrices are small, and a second BLAS thread would spin on the loop's processor.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    log = logging.getLogger("forerun")
+    log.setLevel(logging.INFO)
+    log.addHandler(logging.StreamHandler())
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    try:
+        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="forerun")
+    except ForerunError as error:
+        print(error, file=sys.stderr)
+        if "--json" in sys.argv:
+            print(json.dumps({"error": str(error)}))
+        sys.exit(2)

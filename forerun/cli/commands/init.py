@@ -1,0 +1,31 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from forerun.cli import common
+
+
+def command(
+    name: Annotated[str | None, typer.Argument(help="The ready experiment to copy.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="NAME.toml by default.")
+    ] = None,
+    overwrite: common.Overwrite = False,
+    as_json: common.Json = False,
+) -> None:
+    """List the ready experiments, or write a commented copy of one to start from."""
+    from forerun.workflow.ready import copy_ready, describe_ready
+
+    if name is not None:
+        path = copy_ready(name, output, overwrite)
+        if as_json:
+            common.print_json({"file": str(path.absolute())})
+        else:
+            common.show(f"Wrote {path}. Edit it, then try: forerun simulate {path}")
+    elif as_json:
+        common.print_json({"experiments": describe_ready()})
+    else:
+        descriptions = describe_ready()
+        width = max(map(len, descriptions))
+        common.show("\n".join(f"{key:{width}}  {text}" for key, text in descriptions.items()))

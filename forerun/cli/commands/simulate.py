@@ -1,0 +1,22 @@
+from forerun.cli import common
+
+
+def command(
+    experiment: common.Runnable,
+    output: common.RecordingOutput = None,
+    settings: common.Settings = None,
+    overwrite: common.Overwrite = False,
+    allow_code: common.AllowCode = False,
+    as_json: common.Json = False,
+) -> None:
+    """Run the loop on the simulated double, in virtual time."""
+    from forerun.runtime.simulation import simulate_plan
+    from forerun.views.progress import ProgressBar
+    from forerun.workflow.design import output_path, runnable_plan
+
+    path = output_path(output, overwrite)
+    plan = runnable_plan(experiment, common.overrides(settings), allow_code, on_device=False)
+    with ProgressBar() as bar:
+        bar.show(plan)
+        result = simulate_plan(plan, path, overwrite=overwrite, keep=False, progress=bar.reach)
+    common.finish(result, as_json)

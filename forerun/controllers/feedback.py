@@ -1,0 +1,82 @@
+"""The feedback input: PIDs mixed onto the inputs, plus a state-space controller."""
+
+import numpy as np
+
+from forerun import plan
+from forerun.controllers.linear import System, build_system, step_system, system_input
+from forerun.controllers.pid import Pid, build_pid, step_pid, take_back_increment
+from forerun.native import Doubles, Struct, Structs, address_of, compiled
+
+
+class Feedback(Struct):
+    inputs: int
+    outputs: int
+    pids: Structs[Pid]
+    mixing: Doubles  # input, output
+    system: System
+    started: bool
+    y: Doubles  # the last output seen
+    u_fb: Doubles
+
+
+def build_feedback(feedback: plan.Feedback, period: float) -> Feedback:
+    inputs, outputs = feedback.mixing.shape
+    return Feedback(
+        inputs=inputs,
+        outputs=outputs,
+        pids=[build_pid(feedback, channel, period) for channel in range(outputs)],
+        mixing=feedback.mixing,
+        system=build_system(feedback.system) if feedback.system else None,
+        y=np.zeros(outputs),
+        u_fb=np.zeros(inputs),
+    )
+
+
+@compiled
+def step_feedback(feedback: Feedback, target: Doubles, y: Doubles, unseen: int) -> None:
+    """Set u_fb, `unseen` ticks having passed without a reading since the last call.
+
+    The filters are stepped through those ticks along a straight line, which keeps notches in
+    phase and spares the derivative a kick. The integrators stand still, since nothing acted.
+    """
+    inputs, outputs, u_fb = feedback.inputs, feedback.outputs, feedback.u_fb
+    if not feedback.started:
+        feedback.started, unseen = True, 0
+        for channel in range(outputs):
+            if feedback.pids[channel].derivative_on_measurement:
+                feedback.pids[channel].differentiated = -y[channel]
+    for steps_left in range(unseen + 1, 0, -1):
+        for i in range(inputs):
+            u_fb[i] = 0.0
+        for channel in range(outputs):
+            pid, error, output = feedback.pids[channel], target[channel] - y[channel], y[channel]
+            if steps_left > 1:
+                error = pid.error + (error - pid.error) / steps_left
+                output = feedback.y[channel] + (output - feedback.y[channel]) / steps_left
+            feedback.y[channel] = output
+            value = step_pid(pid, error, output)
+            if steps_left > 1:
+                take_back_increment(pid)
+            for i in range(inputs):
+                u_fb[i] += feedback.mixing[i * outputs + channel] * value
+        if address_of(feedback.system):
+            errors = system_input(feedback.system)
+            for channel in range(outputs):
+                errors[channel] = feedback.pids[channel].error
+            result = step_system(feedback.system)
+            for i in range(inputs):
+                u_fb[i] += result[i]
+
+
+@compiled
+def unwind(feedback: Feedback, excess: Doubles) -> None:
+    """Anti-windup: undo each integrator's last step if it pushed further into a limit.
+
+    `excess` is the total input that was wanted, feedforward included, minus the one applied.
+    """
+    for channel in range(feedback.outputs):
+        pid, along = feedback.pids[channel], 0.0
+        for i in range(feedback.inputs):
+            along += pid.push[i] * excess[i]
+        if along * pid.increment > 0:
+            take_back_increment(pid)

@@ -1,0 +1,110 @@
+"""Limits on the input, and the conditions that trip a run."""
+
+import math
+
+import numpy as np
+
+from forerun.controllers import stops
+from forerun.native import Doubles, Struct, compiled
+from forerun.plan import ENDLESS, Limits
+
+
+class Guards(Struct):
+    inputs: int
+    outputs: int
+    readings: int  # outputs, then measured channels
+    input_low: Doubles
+    input_high: Doubles
+    max_step: Doubles
+    safe_input: Doubles
+    output_low: Doubles
+    output_high: Doubles
+    following_error: Doubles
+    start_error: Doubles
+    max_saturated: int
+    max_missed: int
+    max_stale: int
+    started: bool
+    saturated: int  # ticks in a row
+    excess: Doubles
+    # Why the run ends: the first cause latches.
+    stop: int
+    stop_channel: int
+    stop_value: float
+
+
+def build_guards(limits: Limits, period: float, measured: int) -> Guards:
+    def allowed(count: int) -> int:
+        return ENDLESS if count < 0 else count
+
+    inputs, outputs = len(limits.safe_input), len(limits.start_error)
+    return Guards(
+        inputs=inputs,
+        outputs=outputs,
+        readings=outputs + measured,
+        input_low=limits.input_range[0],
+        input_high=limits.input_range[1],
+        max_step=limits.slew * period,
+        safe_input=limits.safe_input,
+        output_low=limits.output_range[0],
+        output_high=limits.output_range[1],
+        following_error=limits.following_error,
+        start_error=limits.start_error,
+        max_saturated=allowed(limits.max_saturated_ticks),
+        max_missed=allowed(limits.max_missed_ticks),
+        max_stale=allowed(limits.max_stale_ticks),
+        excess=np.zeros(inputs),
+    )
+
+
+@compiled
+def tripped(guards: Guards) -> bool:
+    return guards.stop >= stops.FIRST_FAULT
+
+
+@compiled
+def stop(guards: Guards, cause: int, channel: int, value: float) -> None:
+    """Latch a cause. Only a fault replaces an ordinary stop, and nothing replaces a fault."""
+    if guards.stop == stops.RUNNING or (cause >= stops.FIRST_FAULT and not tripped(guards)):
+        guards.stop, guards.stop_channel, guards.stop_value = cause, channel, value
+
+
+@compiled
+def check_readings(guards: Guards, y: Doubles) -> None:
+    for channel in range(guards.readings):
+        if not math.isfinite(y[channel]):
+            stop(guards, stops.READING_NOT_FINITE, channel, y[channel])
+        elif channel < guards.outputs and not (
+            guards.output_low[channel] <= y[channel] <= guards.output_high[channel]
+        ):
+            stop(guards, stops.OUTPUT_RANGE, channel, y[channel])
+
+
+@compiled
+def check_following(guards: Guards, r: Doubles, y: Doubles) -> None:
+    for channel in range(guards.outputs):
+        error = abs(r[channel] - y[channel])
+        if not guards.started and error > guards.start_error[channel]:
+            stop(guards, stops.START_ERROR, channel, error)
+        if error > guards.following_error[channel]:
+            stop(guards, stops.FOLLOWING_ERROR, channel, error)
+    guards.started = True
+
+
+@compiled
+def limit_input(guards: Guards, u_ff: Doubles, u_fb: Doubles, u: Doubles) -> bool:
+    """Move `u` to u_ff + u_fb, as far as range and slew allow. Return whether they got in the way."""
+    limited = False
+    for i in range(guards.inputs):
+        wanted = u_ff[i] + u_fb[i]
+        if not math.isfinite(wanted):
+            stop(guards, stops.INPUT_NOT_FINITE, i, wanted)
+        low = max(guards.input_low[i], u[i] - guards.max_step[i])
+        high = min(guards.input_high[i], u[i] + guards.max_step[i])
+        u[i] = min(max(wanted, low), high)
+        guards.excess[i] = wanted - u[i]
+        limited |= u[i] != wanted
+    guards.saturated = guards.saturated + 1 if limited else 0
+    if guards.saturated > guards.max_saturated:
+        stop(guards, stops.SATURATION, 0, guards.saturated)
+    return limited

@@ -1,0 +1,94 @@
+"""One channel's PID, by Tustin's rule, and the biquads behind it."""
+
+import numpy as np
+
+from forerun import plan
+from forerun.native import Doubles, Struct, Structs, compiled
+
+# Without an integrator, the offset that hides a change of gains fades over about 100 ticks.
+_FADE = 0.99
+
+
+class Biquad(Struct):
+    """Transposed direct form II."""
+
+    b0: float
+    b1: float
+    b2: float
+    a1: float
+    a2: float
+    first: float
+    second: float
+
+
+class Pid(Struct):
+    kp: float
+    ki: float
+    kd: float
+    half_period: float
+    derivative_pole: float
+    derivative_gain: float
+    derivative_on_measurement: bool
+    sections: int
+    biquads: Structs[Biquad]
+    push: Doubles  # how a steady rise of the integral moves each input
+    error: float
+    differentiated: float  # the error, or minus the output, of the tick before
+    slope: float  # its filtered derivative
+    integral: float  # in the units of the input, so that a new ki does not rescale the past
+    increment: float
+
+
+def build_pid(feedback: plan.Feedback, channel: int, period: float) -> Pid:
+    kp, ki, kd = feedback.gains[:, channel]
+    pole, gain = feedback.derivative_coefficients(period)
+    sections = feedback.sections
+    # The sign of the filters' steady gain: a stable denominator is positive at z = 1.
+    sign = np.prod(np.sign(sections[:, :3].sum(axis=1)))
+    return Pid(
+        kp=kp,
+        ki=ki,
+        kd=kd,
+        half_period=period / 2,
+        derivative_pole=pole[channel],
+        derivative_gain=gain[channel],
+        derivative_on_measurement=feedback.derivative_on_measurement,
+        sections=len(sections),
+        biquads=[Biquad(b0=b0, b1=b1, b2=b2, a1=a1, a2=a2) for b0, b1, b2, a1, a2 in sections],
+        push=sign * feedback.mixing[:, channel],
+    )
+
+
+@compiled
+def step_biquad(biquad: Biquad, value: float) -> float:
+    result = biquad.b0 * value + biquad.first
+    biquad.first = biquad.b1 * value - biquad.a1 * result + biquad.second
+    biquad.second = biquad.b2 * value - biquad.a2 * result
+    return result
+
+
+@compiled
+def step_pid(pid: Pid, error: float, output: float) -> float:
+    differentiated = -output if pid.derivative_on_measurement else error
+    change = differentiated - pid.differentiated
+    pid.slope = pid.derivative_pole * pid.slope + pid.derivative_gain * change
+    pid.increment = pid.ki * pid.half_period * (error + pid.error)
+    pid.integral = pid.integral + pid.increment if pid.ki != 0 else pid.integral * _FADE
+    pid.error, pid.differentiated = error, differentiated
+    value = pid.kp * error + pid.integral + pid.kd * pid.slope
+    for section in range(pid.sections):
+        value = step_biquad(pid.biquads[section], value)
+    return value
+
+
+@compiled
+def take_back_increment(pid: Pid) -> None:
+    pid.integral -= pid.increment
+    pid.increment = 0.0
+
+
+@compiled
+def set_gains(pid: Pid, kp: float, ki: float, kd: float) -> None:
+    """Change gains without a bump: the integral takes up the difference."""
+    pid.integral += (pid.kp - kp) * pid.error + (pid.kd - kd) * pid.slope
+    pid.kp, pid.ki, pid.kd = kp, ki, kd

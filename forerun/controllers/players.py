@@ -1,0 +1,124 @@
+"""The four feedforward players."""
+
+import numpy as np
+
+from forerun import plan
+from forerun.controllers.generator import Generator, build_generator, generate
+from forerun.controllers.linear import (
+    History,
+    Matrix,
+    System,
+    aligned_zeros,
+    build_history,
+    build_matrix,
+    build_system,
+    copy,
+    multiply,
+    push,
+    recall,
+    step_system,
+    system_input,
+)
+from forerun.controllers.shaper import Shaper, add_shaped
+from forerun.controllers.tape import Reel, build_reel, read_reel
+from forerun.native import Doubles, Struct, compiled, offset
+from forerun.waveform import Waveform
+
+NONE, WEIGHTS, LIFTED, TAPE, FILTER = range(5)
+
+
+class Player(Struct):
+    kind: int
+    drives_setpoint: bool
+    results: int
+    result: Doubles  # points at this tick's result
+    product: Doubles
+    # Weights and filter.
+    reference: Generator
+    preview: float
+    sees_shaper: bool
+    # Weights and lifted.
+    matrix: Matrix
+    # Lifted and tape.
+    reel: Reel
+    # Lifted.
+    frame: int
+    frame_offset: int
+    frame_start: int
+    # Filter.
+    measured: int
+    taps: Doubles
+    history: History
+    system: System
+
+
+def build_player(feedforward: plan.Feedforward, reference: Waveform, sees_shaper: bool) -> Player:
+    design = feedforward.player
+    player = Player(drives_setpoint=feedforward.drives_setpoint, sees_shaper=sees_shaper)
+    if design is None:
+        return player
+    player.results = design.results
+    if isinstance(design, plan.WeightsPlayer):
+        player.kind, player.preview = WEIGHTS, design.preview
+        player.reference = build_generator(reference.with_derivatives(len(design.weights) - 1))
+        player.matrix = build_matrix(np.hstack(list(design.weights)))
+        player.product = aligned_zeros(design.results)
+    elif isinstance(design, plan.LiftedPlayer):
+        player.kind, player.reel = LIFTED, build_reel(design.changes)
+        player.matrix = build_matrix(design.inverse)
+        player.product = aligned_zeros(len(design.inverse))
+        player.frame, player.frame_offset = design.frame, design.offset
+        player.frame_start = -plan.ENDLESS
+    elif isinstance(design, plan.TapePlayer):
+        player.kind, player.reel = TAPE, build_reel(design.tape)
+    else:
+        player.kind, player.preview, player.taps = FILTER, design.preview, design.taps
+        player.measured = -1 if design.measured is None else design.measured
+        player.reference = build_generator(reference.with_derivatives(design.derivatives))
+        player.history = build_history(len(design.taps), design.system.inputs)
+        player.system = build_system(design.system)
+    return player
+
+
+@compiled
+def _play_lifted(player: Player, tick: int, period: float) -> Doubles:
+    if not player.frame_start <= tick < player.frame_start + player.frame:
+        index = (tick - player.frame_offset) // player.frame
+        player.frame_start = index * player.frame + player.frame_offset
+        change = read_reel(player.reel, index, player.frame_start * period)
+        multiply(player.matrix, change, player.product)
+    return offset(player.product, (tick - player.frame_start) * player.results)
+
+
+@compiled
+def _play_filter(player: Player, source: Doubles) -> Doubles:
+    history, filtered = player.history, system_input(player.system)
+    copy(source, push(history), history.width)
+    for channel in range(history.width):
+        total = 0.0
+        for age in range(history.rows):
+            total += player.taps[age] * recall(history, age)[channel]
+        filtered[channel] = total
+    return step_system(player.system)
+
+
+@compiled
+def play(player: Player, tick: int, period: float, shaper: Shaper, measured: Doubles) -> None:
+    """Point `result` at this tick's feedforward. A filter must be played on every tick."""
+    kind = player.kind
+    if kind == LIFTED:
+        player.result = _play_lifted(player, tick, period)
+    elif kind == TAPE:
+        player.result = read_reel(player.reel, tick, tick * period)
+    elif kind != NONE:
+        if kind == FILTER and player.measured >= 0:
+            source = offset(measured, player.measured)
+        else:
+            source = generate(player.reference, tick * period + player.preview)
+            if shaper.active and player.sees_shaper:
+                add_shaped(shaper, source, player.reference.channels)
+        if kind == FILTER:
+            player.result = _play_filter(player, source)
+        else:
+            multiply(player.matrix, source, player.product)
+            player.result = player.product

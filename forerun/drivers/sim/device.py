@@ -1,0 +1,90 @@
+"""Sets the double up, and looks between its samples."""
+
+import numpy as np
+
+from forerun.arrays import Floats, Integers
+from forerun.controllers.generator import build_generator
+from forerun.controllers.linear import aligned_zeros, build_history, build_matrix, build_system
+from forerun.drivers.interface import Device
+from forerun.drivers.sim import rig
+from forerun.drivers.sim.dynamics import build_dynamics
+from forerun.plan import Double
+from forerun.plant import StateSpace
+
+# At 24 points a period, the stage's largest error is found to 0.2%.
+POINTS_PER_PERIOD = 24
+
+_ENTERS = {"input": rig.INPUT, "output": rig.OUTPUT, "nowhere": rig.NOWHERE}
+
+
+class SimulatedDevice(Device):
+    """The double. It can tell its output within the last `traced_ticks` periods."""
+
+    context: rig.Rig
+
+    def __init__(
+        self, double: Double, period: float, first_tick: int = 0, traced_ticks: int = 0
+    ) -> None:
+        dynamics = build_dynamics(double, period, POINTS_PER_PERIOD if traced_ticks else 1)
+        n, step, inputs = dynamics.states, dynamics.step, double.plant.inputs
+        self._double, self._within = double, dynamics.within
+        self._trace = np.zeros((traced_ticks, step.shape[1]))
+        self.context = rig.Rig(
+            inputs=inputs,
+            outputs=double.plant.outputs,
+            period=period,
+            first_tick=first_tick,
+            seed=double.seed,
+            dacs=_converters(double.input_noise, double.input_step, double.input_range, 0),
+            adcs=_converters(double.output_noise, double.output_step, double.output_range, inputs),
+            input_gain=double.input_gain,
+            source_count=len(double.disturbances),
+            sources=[
+                rig.Source(
+                    enters=_ENTERS[each.enters],
+                    measured=each.measured,
+                    generator=build_generator(each.signal),
+                )
+                for each in double.disturbances
+            ],
+            held=np.zeros(inputs),
+            pipeline=build_history(dynamics.delay_ticks + 2, inputs),
+            system=build_system(StateSpace(step[:n, :n], step[:n, n:], step[n:, :n], step[n:, n:])),
+            friction=double.friction if double.friction.any() else None,
+            velocity=build_matrix(dynamics.velocity),
+            stopping=aligned_zeros(inputs),
+            drag=dynamics.drag,
+            trace=self._trace,
+            trace_rows=traced_ticks,
+        )
+        self.read, self.write = rig.read.address, rig.write.address
+
+    def output_within(self, ticks: Integers) -> tuple[Floats, Floats]:
+        """The true output, before noise and quantisation, through the periods that `ticks` begin.
+
+        Returns:
+            Times, as (tick, point), and outputs, as (tick, point, channel). Friction is seen only
+            at the ticks, and a discrete model has no other points.
+        """
+        points, outputs, width = self._within.shape
+        rows = self._trace[(ticks - self.context.first_tick) % len(self._trace)]
+        y = rows @ self._within.reshape(-1, width).T
+        times = (ticks[:, None] + np.arange(points) / points) * self.context.period
+        for disturbance in self._double.disturbances:
+            if disturbance.enters == "output":
+                y += disturbance.signal(times.ravel()).reshape(y.shape)
+        return times, y.reshape(len(ticks), points, outputs)
+
+
+def _converters(noise: Floats, step: Floats, ranges: Floats, stream: int) -> list[rig.Converter]:
+    return [
+        rig.Converter(
+            ideal=not (noise[i] or step[i] or np.isfinite(ranges[:, i]).any()),
+            noise=noise[i],
+            stream=stream + i,
+            step=step[i],
+            low=ranges[0, i],
+            high=ranges[1, i],
+        )
+        for i in range(len(noise))
+    ]

@@ -1,0 +1,166 @@
+"""The double's equations. They share no code with the design's, so that no error can cancel.
+
+Time is counted in periods, which keeps the matrices well scaled at any sampling rate.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from forerun.arrays import Complexes, Floats
+from forerun.errors import InputError
+from forerun.plan import Double
+from forerun.plant import Plant, Roots, StateSpace
+from forerun.units import split_ticks
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """Matrices that act on [state; newer input; older input] at a tick.
+
+    With a delay of `delay_ticks` and a fraction, the older input acts for that fraction of the
+    period, and the newer one for the rest.
+
+    Attributes:
+        step: Gives [state; output] at the next tick, just before anything is written.
+        within: Gives the output at evenly spaced times from the tick on: time, output, column.
+        velocity: Gives each input's velocity at the next tick, as the friction that would stop it.
+        drag: For each input, what a unit of friction takes from the result of `step`.
+    """
+
+    states: int
+    delay_ticks: int
+    step: Floats
+    within: Floats
+    velocity: Floats
+    drag: Floats
+
+
+def build_dynamics(double: Double, period: float, points: int = 1) -> Dynamics:
+    plant = double.plant
+    system = _realise(plant, 1.0 if plant.dt else period)
+    delay_ticks, rest = split_ticks(plant.delay, period)
+    if plant.dt:
+        return _discrete(system, double, delay_ticks, rest, period)
+    inputs, identity = system.inputs, np.eye(system.inputs)
+    mechanics = system
+    if double.actuator_bandwidth:
+        corner = 2 * np.pi * double.actuator_bandwidth * period * identity
+        system = StateSpace(-corner, corner, identity, 0 * identity).then(system)
+    n, lag, switch = system.order, system.order - mechanics.order, rest / period
+
+    def flow(b: Floats, time: float) -> Floats:
+        return scipy.linalg.expm(np.block([[system.a, b], [np.zeros((inputs, n + inputs))]]) * time)
+
+    def state_and_output(time: float) -> Floats:
+        early = flow(system.b, min(time, switch))[:n]
+        late = flow(system.b, max(time - switch, 0))[:n]
+        state = np.hstack([late[:, :n] @ early[:, :n], late[:, n:], late[:, :n] @ early[:, n:]])
+        output = system.c @ state
+        acting = n if time > switch else n + inputs
+        output[:, acting : acting + inputs] += system.d
+        return np.vstack([state, output])
+
+    step = state_and_output(1.0)
+    velocity, drag = np.zeros((inputs, step.shape[1])), np.zeros((inputs, len(step)))
+    if double.friction.any():
+        forced = flow(np.vstack([np.zeros((lag, inputs)), mechanics.b]), 1.0)[:n, n:]
+        drag = np.vstack([forced, system.c @ forced]).T
+        rows = _slow_velocity(mechanics)
+        own_effect = np.diag(rows @ forced[lag:])
+        if not own_effect.all():
+            raise InputError("[driver] friction needs a slow mode that the input moves.")
+        velocity = rows @ step[lag:n] / own_effect[:, None]
+    within = np.array([state_and_output(point / points)[n:] for point in range(points)])
+    return Dynamics(n, delay_ticks, step, within, velocity, drag)
+
+
+def _discrete(
+    system: StateSpace, double: Double, delay_ticks: int, rest: float, period: float
+) -> Dynamics:
+    if abs(double.plant.dt / period - 1) > 1e-9:
+        raise InputError("[driver] the double's discrete model needs a dt equal to the period.")
+    if rest or double.actuator_bandwidth or double.friction.any():
+        raise InputError(
+            "[driver] a discrete model has nothing between its samples, so the double cannot add "
+            "friction, an actuator or a fraction of a period's delay. Give it a continuous model."
+        )
+    n, inputs = system.order, system.inputs
+    # Feedthrough acts on the next tick's input, which the delay has already brought within reach.
+    if system.d.any():
+        if delay_ticks == 0:
+            raise InputError("[driver] a discrete model with feedthrough needs a period of delay.")
+        delay_ticks -= 1
+        state = np.hstack([system.a, 0 * system.b, system.b])
+    else:
+        state = np.hstack([system.a, system.b, 0 * system.b])
+    output = system.c @ state
+    output[:, n : n + inputs] += system.d
+    now = np.hstack([system.c, 0 * system.d, system.d])
+    step = np.vstack([state, output])
+    nothing = np.zeros((inputs, step.shape[1]))
+    return Dynamics(n, delay_ticks, step, now[None], nothing, np.zeros((inputs, len(step))))
+
+
+def _realise(plant: Plant, time_unit: float) -> StateSpace:
+    given = plant.system
+    if isinstance(given, StateSpace):
+        a, (scales, _) = scipy.linalg.matrix_balance(given.a * time_unit, False, separate=True)
+        b = given.b * time_unit / scales[:, None]
+        # A huge input matrix would set the scaling of expm, and cost the rest their accuracy.
+        size = 2.0 ** np.round(np.log2(np.abs(b).max(initial=0) or 1))
+        return StateSpace(a, b / size, given.c * scales * size, given.d)
+    return _chain(given, time_unit, centre=1.0 if plant.dt else 0.0)
+
+
+def _chain(roots: Roots, time_unit: float, centre: float) -> StateSpace:
+    """Sections in observer form, the fastest first, about the point where signals are steady."""
+    zeros = _quadratics(roots.zeros * time_unit - centre)
+    poles = _quadratics(roots.poles * time_unit - centre)
+    gain = roots.gain * time_unit ** (len(roots.poles) - len(roots.zeros))
+    system = StateSpace.static(np.ones((1, 1)))
+    for denominator in poles:
+        order = len(denominator) - 1
+        numerator = np.ones(1)
+        for i, candidate in enumerate(zeros):
+            if len(candidate) <= len(denominator):
+                numerator = zeros.pop(i)
+                break
+        numerator = np.pad(numerator, (order + 1 - len(numerator), 0))
+        size = np.abs(numerator).max() / np.abs(denominator).max()
+        numerator, gain = numerator / size, gain * size
+        # For a pair far above the Nyquist frequency, keep a's entries near its eigenvalues.
+        speed = max(np.abs(denominator[-1]) ** (1 / order), 1.0)
+        scales = speed ** -np.arange(order, dtype=float)
+        a = speed * np.eye(order, k=1) + centre * np.eye(order)
+        a[:, 0] -= denominator[1:] * scales
+        b = (numerator[1:] - numerator[0] * denominator[1:]) * scales
+        system = system.then(StateSpace(a, b[:, None], np.eye(1, order), numerator[None, :1]))
+    return system.then(StateSpace.static(np.array([[gain]])))
+
+
+def _quadratics(roots: Complexes) -> list[Floats]:
+    """Real factors of degree 2, the fastest first, and one of degree 1 last if the count is odd."""
+    real = sorted(roots[roots.imag == 0].real, key=abs, reverse=True)
+    pairs = [[root, root.conjugate()] for root in roots[roots.imag > 0]]
+    pairs += [real[i : i + 2] for i in range(0, len(real), 2)]
+    pairs.sort(key=lambda pair: (len(pair), abs(pair[0])), reverse=True)
+    return [np.poly(pair).real for pair in pairs]
+
+
+def _slow_velocity(system: StateSpace) -> Floats:
+    """For each input, the row that gives its output's velocity from the slowest modes alone.
+
+    That is the rigid body of a stage. The whole output would not do: beyond an unstable zero it
+    moves against the actuator. With one state, the output is taken to be a speed already.
+    """
+    speeds = np.sort(np.abs(np.linalg.eigvals(system.a)))
+    limit = speeds[: 2 * system.outputs].max(initial=0) * 1.001 + 1e-7
+    t, q, slow = scipy.linalg.schur(system.a, sort=lambda re, im: np.hypot(re, im) <= limit)
+    coupling = np.zeros((slow, system.order - slow))
+    if coupling.size:
+        coupling = scipy.linalg.solve_sylvester(t[:slow, :slow], -t[slow:, slow:], t[:slow, slow:])
+    projector = q[:, :slow] @ np.hstack([np.eye(slow), coupling]) @ q.T
+    rows = system.c @ projector @ (system.a if system.order > 1 else np.eye(system.order))
+    return rows[np.minimum(np.arange(system.inputs), system.outputs - 1)]

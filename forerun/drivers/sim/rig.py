@@ -1,0 +1,152 @@
+"""The double as the loop meets it: a compiled `read` and `write`."""
+
+import numpy as np
+
+from forerun.controllers.generator import Generator, generate
+from forerun.controllers.linear import (
+    History,
+    Matrix,
+    System,
+    copy,
+    multiply,
+    push,
+    recall,
+    step_system,
+    system_input,
+)
+from forerun.drivers.sim.noise import normal
+from forerun.native import Doubles, Int32, Struct, Structs, address_of, compiled, entry, offset
+
+INPUT, OUTPUT, NOWHERE = range(3)
+
+
+class Converter(Struct):
+    """What a DAC or ADC does to one channel."""
+
+    ideal: bool
+    noise: float
+    stream: int
+    step: float
+    low: float
+    high: float
+
+
+class Source(Struct):
+    enters: int
+    measured: bool
+    generator: Generator
+
+
+class Rig(Struct):
+    inputs: int
+    outputs: int
+    period: float
+    first_tick: int
+    seed: int
+    count: int  # the tick that the state stands at
+    dacs: Structs[Converter]
+    adcs: Structs[Converter]
+    input_gain: Doubles
+    source_count: int
+    sources: Structs[Source]
+    held: Doubles
+    pipeline: History
+    system: System
+    friction: Doubles
+    velocity: Matrix
+    stopping: Doubles
+    drag: Doubles
+    # For the output between samples: the system's state and inputs at each tick, in a ring.
+    trace: Doubles
+    trace_rows: int
+
+
+@compiled
+def _convert(converter: Converter, value: float, seed: int, count: int) -> float:
+    if converter.ideal:
+        return value
+    if converter.noise:
+        value += converter.noise * normal(seed, converter.stream, count)
+    if converter.step:
+        value = np.rint(value / converter.step) * converter.step
+    # Written so that a NaN passes through to the guards.
+    return converter.low if value < converter.low else min(value, converter.high)
+
+
+@compiled
+def _advance(rig: Rig) -> None:
+    """Move on one period with the input held."""
+    inputs, system, pipeline = rig.inputs, rig.system, rig.pipeline
+    applied = push(pipeline)
+    for i in range(inputs):
+        applied[i] = rig.input_gain[i] * _convert(rig.dacs[i], rig.held[i], rig.seed, rig.count)
+    port = system_input(system)
+    newer, older = recall(pipeline, pipeline.rows - 2), recall(pipeline, pipeline.rows - 1)
+    for i in range(inputs):
+        port[i], port[inputs + i] = newer[i], older[i]
+    for index in range(rig.source_count):
+        source = rig.sources[index]
+        if source.enters == INPUT:
+            # Held at its value in mid-period, which leaves it no lag.
+            values = generate(source.generator, (rig.first_tick + rig.count + 0.5) * rig.period)
+            for i in range(2 * inputs):
+                port[i] += values[i % inputs]
+    if rig.trace_rows:
+        width = system.states + system.inputs
+        copy(system.present, offset(rig.trace, rig.count % rig.trace_rows * width), width)
+    if address_of(rig.friction):
+        multiply(rig.velocity, system.present, rig.stopping)
+    step_system(system)
+    if address_of(rig.friction):
+        # Friction takes the value, within its limit, that comes nearest to ending the period at
+        # rest. So it sticks and slips without chatter.
+        rows = system.states + rig.outputs
+        for i in range(inputs):
+            force = min(max(rig.stopping[i], -rig.friction[i]), rig.friction[i])
+            for row in range(rows):
+                system.present[row] -= force * rig.drag[i * rows + row]
+    rig.count += 1
+
+
+@compiled
+def read_rig(rig: Rig, count: int, y: Doubles) -> None:
+    while rig.count < count:
+        _advance(rig)
+    outputs = rig.outputs
+    output = system_input(rig.system)  # still holds the output of the last step
+    for channel in range(outputs):
+        y[channel] = output[channel]
+    measured = outputs
+    for index in range(rig.source_count):
+        source = rig.sources[index]
+        values = generate(source.generator, (rig.first_tick + count) * rig.period)
+        for channel in range(source.generator.channels):
+            if source.enters == OUTPUT:
+                y[channel] += values[channel]
+            if source.measured:
+                y[measured] = values[channel]
+                measured += 1
+    for channel in range(outputs):
+        y[channel] = _convert(rig.adcs[channel], y[channel], rig.seed, count)
+
+
+@compiled
+def write_rig(rig: Rig, count: int, u: Doubles) -> None:
+    """Hold `u` from tick `count` on."""
+    while rig.count <= count:
+        if rig.count == count:
+            copy(u, rig.held, rig.inputs)
+        _advance(rig)
+    copy(u, rig.held, rig.inputs)
+
+
+@entry
+def read(rig: Rig, count: int, y: Doubles) -> Int32:
+    read_rig(rig, count, y)
+    return 0
+
+
+@entry
+def write(rig: Rig, count: int, u: Doubles) -> Int32:
+    write_rig(rig, count, u)
+    return 0

@@ -1,0 +1,54 @@
+"""The types that compiled code is annotated with, and how numba sees each."""
+
+import typing
+from typing import Any, Generic, NewType, TypeVar
+
+from numba import types
+
+T = TypeVar("T")
+
+if typing.TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    # A pointer in compiled code, and an array in the Python code that sets it up.
+    Doubles = NDArray[Any]
+    Int64s = NDArray[Any]
+    Int32s = NDArray[Any]
+    Bytes = NDArray[Any]
+    Structs = list
+    # An int that is read with acquire and written with release ordering.
+    Atomic = int
+    # The return type of a function that is called through a C function pointer.
+    Int32 = int
+else:
+    Doubles = NewType("Doubles", object)
+    Int64s = NewType("Int64s", object)
+    Int32s = NewType("Int32s", object)
+    Bytes = NewType("Bytes", object)
+    Atomic = NewType("Atomic", int)
+    Int32 = NewType("Int32", int)
+
+    class Structs(Generic[T]):
+        """A pointer to a row of pointers to structs."""
+
+
+_SIMPLE: dict[Any, Any] = {
+    type(None): types.void,
+    bool: types.boolean,
+    int: types.int64,
+    float: types.float64,
+    Atomic: types.int64,
+    Int32: types.int32,
+    Doubles: types.CPointer(types.float64),
+    Int64s: types.CPointer(types.int64),
+    Int32s: types.CPointer(types.int32),
+    Bytes: types.CPointer(types.uint8),
+}
+
+
+def numba_type(annotation: Any) -> Any:
+    if annotation in _SIMPLE:
+        return _SIMPLE[annotation]
+    if typing.get_origin(annotation) is Structs:
+        return types.CPointer(numba_type(typing.get_args(annotation)[0]))
+    return annotation._numba_type_

@@ -1,0 +1,80 @@
+"""Responses of state-space systems, in frequency and in time."""
+
+import numpy as np
+import scipy.linalg
+
+from forerun.arrays import Complexes, Floats
+from forerun.plant import StateSpace
+
+# Up to this order, one solve for each point is quick; it also keeps small responses accurate.
+_DIRECT_ORDER = 40
+_BLOCK = 32
+
+
+def evaluate(system: StateSpace, points: Complexes) -> Complexes:
+    """c·(point·I − a)⁻¹·b + d, with shape (points, outputs, inputs)."""
+    n = system.order
+    if n <= _DIRECT_ORDER:
+        states = np.linalg.solve(points[:, None, None] * np.eye(n) - system.a, system.b + 0j)
+        return np.asarray(system.c @ states + system.d)
+    triangle, basis = scipy.linalg.schur(system.a, output="complex")
+    b = basis.conj().T @ system.b
+    states = np.zeros((n, len(points), system.inputs), dtype=complex)
+    for i in range(n - 1, -1, -1):
+        coupled = np.tensordot(triangle[i, i + 1 :], states[i + 1 :], 1)
+        states[i] = (b[i] + coupled) / (points - triangle[i, i])[:, None]
+    return np.asarray(np.tensordot(system.c @ basis, states, 1).transpose(1, 0, 2) + system.d)
+
+
+def observability(system: StateSpace, steps: int) -> Floats:
+    """c·a^k for k below `steps`, with shape (steps, outputs, states)."""
+    rows, power = system.c[None], system.a
+    while len(rows) < steps:
+        rows = np.concatenate([rows, rows[: steps - len(rows)] @ power])
+        power = power @ power if len(rows) < steps else power
+    return rows[:steps]
+
+
+def lift(system: StateSpace, steps: int) -> StateSpace:
+    """The discrete system that takes `steps` samples at a time, stacked earliest first."""
+    dual = StateSpace(system.a.T, system.c.T, system.b.T, system.d.T)
+    reach = observability(dual, steps).transpose(0, 2, 1)  # a^k·b
+    markov = np.concatenate([system.d[None], system.c @ reach[:-1]])
+    lag = np.arange(steps)[:, None] - np.arange(steps)
+    toeplitz = np.where((lag >= 0)[:, :, None, None], markov[lag], 0.0)
+    return StateSpace(
+        np.linalg.matrix_power(system.a, steps),
+        np.hstack(list(reach[::-1])),
+        np.vstack(list(observability(system, steps))),
+        toeplitz.transpose(0, 2, 1, 3).reshape(steps * system.outputs, steps * system.inputs),
+    )
+
+
+def respond(system: StateSpace, inputs: Floats) -> Floats:
+    """A discrete system's output from rest. Rows are samples."""
+    lifted, count = lift(system, _BLOCK), len(inputs)
+    blocks = np.pad(inputs, ((0, -count % _BLOCK), (0, 0))).reshape(-1, lifted.inputs)
+    driven, states = blocks @ lifted.b.T, np.zeros((len(blocks), system.order))
+    for i in range(len(blocks) - 1):
+        states[i + 1] = lifted.a @ states[i] + driven[i]
+    return (states @ lifted.c.T + blocks @ lifted.d.T).reshape(-1, system.outputs)[:count]
+
+
+def spectral_radius(a: Floats) -> float:
+    return float(np.abs(np.linalg.eigvals(a)).max(initial=0))
+
+
+def balanced(system: StateSpace) -> StateSpace:
+    """The same system with states of like size. Scaling by powers of two changes no digit."""
+    n = system.order
+    border = [np.abs(system.b).max(axis=1, initial=0), np.abs(system.c).max(axis=0, initial=0)]
+    size = np.abs(system.a).max(initial=0) or 1.0
+    bordered = np.zeros((n + 1, n + 1))
+    bordered[:n, :n] = system.a - np.diag(np.diag(system.a))
+    bordered[:n, n], bordered[n, :n] = (size * edge / (edge.max(initial=0) or 1) for edge in border)
+    scales = scipy.linalg.matrix_balance(bordered, permute=False, separate=True)[1][0][:n]
+    b = system.b / scales[:, None]
+    scales = scales * 2.0 ** np.round(np.log2(np.abs(b).max(initial=0) or 1))
+    return StateSpace(
+        system.a * scales / scales[:, None], system.b / scales[:, None], system.c * scales, system.d
+    )

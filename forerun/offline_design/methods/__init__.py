@@ -1,0 +1,62 @@
+"""The feedforward methods. A new one is a module, and a line in METHODS."""
+
+import importlib
+from collections.abc import Callable, Mapping
+from typing import Any, get_type_hints
+
+from forerun.errors import DesignError
+from forerun.offline_design.methods.interface import Design, Problem
+from forerun.schema.base import Table
+
+# Each is `function(problem: Problem, options: SomeTable) -> Design`. Its options are keys of
+# [feedforward]; two methods that share a key must mean the same by it.
+METHODS = {
+    "none": "none:none",
+    "nzi": "approximate:nzi",
+    "zme": "approximate:zme",
+    "zpe": "approximate:zpe",
+    "cai": "xai:cai",
+    "eai": "xai:eai",
+    "npzi": "single_rate:npzi",
+    "zmetc": "single_rate:zmetc",
+    "zpetc": "single_rate:zpetc",
+    "stable-inversion": "stable_inversion:stable_inversion",
+    "discrete-inversion": "discrete_inversion:discrete_inversion",
+    "multirate": "multirate:multirate",
+    "optimal-preactuation": "optimal_preactuation:optimal_preactuation",
+    "norm-optimal": "norm_optimal:norm_optimal",
+    "squaring-down": "squaring_down:squaring_down",
+    "truncated-series": "truncated_series:truncated_series",
+    "harmonic-fir": "harmonic_fir:harmonic_fir",
+    "periodic-fir": "periodic_fir:periodic_fir",
+    "tape": "tape:tape",
+    "auto": "auto:auto",
+}
+
+
+def _function(method: str) -> Callable[[Problem, Any], Design]:
+    module, name = METHODS[method].split(":")
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+
+
+def options_table(method: str) -> type[Table]:
+    table: type[Table] = get_type_hints(_function(method))["options"]
+    return table
+
+
+def read_options(method: str, keys: Mapping[str, Any]) -> Table:
+    """The method's own options. Others are passed over, so that one word changes the method."""
+    table = options_table(method)
+    return table.model_validate({key: keys[key] for key in keys.keys() & table.model_fields.keys()})
+
+
+def design_method(method: str, problem: Problem) -> Design:
+    """Design, and see to it that the result starts no earlier than the experiment allows."""
+    try:
+        design = _function(method)(problem, read_options(method, problem.keys))
+        problem.require_lead(design)
+    except DesignError as refusal:
+        if str(refusal).startswith("["):
+            raise
+        raise DesignError(f'[feedforward] method "{method}" {refusal}') from None
+    return design

@@ -1,0 +1,156 @@
+"""What a method is given, and what it returns.
+
+A method refuses with a DesignError whose text carries on from `method "name"`, names the cause
+and offers a way out.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from forerun.errors import DesignError
+from forerun.offline_design.model import Model
+from forerun.offline_design.references.smoothness import continuous_derivatives
+from forerun.plan import Feedback, Limits, Player
+from forerun.plant import Roots
+from forerun.schema.base import Table
+from forerun.schema.feedback import FeedbackTable
+from forerun.units import split_ticks, ticks_covering, with_unit
+from forerun.waveform import Waveform
+
+
+class NoOptions(Table):
+    pass
+
+
+@dataclass(frozen=True)
+class Design:
+    """A method's result.
+
+    Attributes:
+        first_tick: The tick at which the run must begin for it; 0 or less.
+        preview: How many seconds ahead it needs to know the reference; infinite for all of it.
+        drives_setpoint: Whether the player gives the feedback's setpoint, not an input.
+        findings: JSON values for the report, in SI units unless the key says otherwise.
+        notes: Sentences for the user.
+        chosen: The method that was really used, if this one only chose it.
+    """
+
+    player: Player | None
+    first_tick: int = 0
+    preview: float = 0.0
+    drives_setpoint: bool = False
+    findings: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    chosen: str = ""
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What a design gives on the model, in closed loop and with no limit in the way.
+
+    Attributes:
+        ticks: How many were simulated: enough to show all that a long run would do.
+        settled_rms_error: Over the second half of them, where start-up transients have faded.
+        beyond_limits: How the feedforward breaks the limits, or "" if it does not.
+        saturates: Whether feedforward and feedback together go beyond the input's range.
+    """
+
+    ticks: int
+    max_error: float
+    rms_error: float
+    settled_rms_error: float
+    max_intersample_error: float
+    peak_input: float
+    beyond_limits: str
+    saturates: bool
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An experiment as a method sees it.
+
+    Attributes:
+        model: Its `delay` is what the design must compensate.
+        reference: The part that is known ahead. If `is_online`, the loop adds another.
+        end: The time at which the run ends, or infinity.
+        preactuation: How long before t = 0 the input may begin; None leaves it to the method.
+        measured: How many channels the driver reads beyond the plant's outputs.
+        keys: The options in [feedforward], of this method and others.
+        predict: Simulates a design on the model.
+    """
+
+    model: Model
+    reference: Waveform
+    is_online: bool
+    end: float
+    preactuation: float | None
+    limits: Limits
+    feedback: Feedback
+    feedback_table: FeedbackTable
+    measured: int
+    keys: Mapping[str, Any]
+    predict: Callable[[Design], Prediction]
+
+    @property
+    def period(self) -> float:
+        return self.model.period
+
+    @property
+    def allowed_first_tick(self) -> int | None:
+        if self.preactuation is None:
+            return None
+        return -split_ticks(self.preactuation, self.period)[0]
+
+    def first_tick_for(self, preview: float) -> int:
+        """Where a run begins whose player looks `preview` seconds ahead."""
+        begins = self.reference.starts.min(initial=math.inf)
+        return -ticks_covering(max(preview - begins, 0.0), self.period)
+
+    def continuous_roots(self) -> Roots:
+        """For a method that needs a continuous plant with one input and one output."""
+        self.require_scalar()
+        if self.model.is_discrete:
+            raise DesignError(
+                "needs a continuous model, but [plant] has a dt. Use "
+                '"discrete-inversion" or "zpetc", or give the model in s.'
+            )
+        return self.model.roots
+
+    def require_scalar(self) -> None:
+        if not self.model.is_scalar:
+            raise DesignError(
+                f"needs one input and one output, but the plant has {self.model.inputs} and "
+                f'{self.model.outputs}. Use "squaring-down" or "norm-optimal".'
+            )
+
+    def require_known_reference(self) -> None:
+        if self.is_online:
+            raise DesignError(
+                "needs the whole reference ahead, but this one is shaped while the loop runs. "
+                'Use a method that follows it as it comes, such as "eai".'
+            )
+
+    def require_smooth(self, derivatives: int, why: str = "") -> None:
+        """Refuse a reference that has fewer continuous derivatives."""
+        found, when = continuous_derivatives(self.reference, derivatives)
+        if found < derivatives:
+            needs = (
+                f"{derivatives} continuous derivative(s) of the" if derivatives else "a continuous"
+            )
+            has = "it jumps" if found < 0 else f"it has {found}"
+            raise DesignError(
+                f"needs {needs} reference{why}, but {has} at t = {with_unit(when, 's')}.\n"
+                f"Set [reference] degree = {2 * derivatives + 1} for a move, give another kind a "
+                'smoothing, or use method = "auto".'
+            )
+
+    def require_lead(self, design: Design) -> None:
+        allowed = self.allowed_first_tick
+        if allowed is not None and design.first_tick < allowed:
+            needed = with_unit(-design.first_tick * self.period, "s", 6)
+            raise DesignError(
+                f"must begin {needed} before the reference does, which is more than preactuation "
+                'allows. Raise that, or set preactuation = "auto".'
+            )

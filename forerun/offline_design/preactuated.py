@@ -1,0 +1,59 @@
+"""The exact continuous input of an experiment, from which the preactuated methods start."""
+
+import math
+from dataclasses import dataclass
+
+from forerun.arrays import Floats
+from forerun.offline_design.inverse import (
+    lead_time,
+    require_zeros_off_axis,
+    settling_time,
+    stable_inverse,
+)
+from forerun.offline_design.methods.interface import Problem
+from forerun.offline_design.panels import Panels
+from forerun.offline_design.tapes import Span, first_significant, span_of
+from forerun.plant import Roots
+from forerun.units import split_ticks
+from forerun.waveform import Waveform
+
+
+@dataclass(frozen=True)
+class ExactInput:
+    """Its times are the plant's: the loop writes each value `advance` ticks earlier.
+
+    Attributes:
+        reference: Brought forward by what is left of the delay, a fraction of a period.
+        span: The rows to tabulate.
+    """
+
+    roots: Roots
+    reference: Waveform
+    advance: int
+    span: Span
+    input: Panels
+
+
+def exact_input(problem: Problem, stride: int = 1) -> ExactInput:
+    """The stable inverse over the rows of a tape that has `stride` ticks to a row."""
+    roots, period = problem.continuous_roots(), problem.period
+    problem.require_known_reference()
+    require_zeros_off_axis(roots)
+    if degree := len(roots.poles) - len(roots.zeros):
+        problem.require_smooth(degree - 1, f" for a plant of relative degree {degree}")
+    advance, rest = split_ticks(problem.model.delay, period)
+    reference = problem.reference.delayed(-rest)
+    start = min(reference.starts.min(initial=math.inf) - lead_time(roots.zeros), 0.0)
+    if problem.allowed_first_tick is not None:
+        start = max(start, (problem.allowed_first_tick + advance) * period)
+    end = problem.end + advance * period
+    span = span_of(reference, start, end, settling_time(roots.zeros), stride * period, period)
+    exact = stable_inverse(roots, reference, span.first * span.step, span.end * span.step)
+    return ExactInput(roots, reference, advance, span, exact)
+
+
+def first_tick(problem: Problem, inputs: Floats, first: int) -> int:
+    """Where the run begins, given a row of `inputs` for each tick from `first` on."""
+    if problem.allowed_first_tick is not None:
+        return problem.allowed_first_tick
+    return min(first + first_significant(inputs), 0)

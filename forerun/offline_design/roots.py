@@ -1,0 +1,152 @@
+"""Between state space and roots, for one input and one output, without polynomials."""
+
+import numpy as np
+import scipy.linalg
+
+from forerun.arrays import Complexes, Floats
+from forerun.errors import DesignError
+from forerun.offline_design.linear import balanced, evaluate
+from forerun.plant import Roots, StateSpace
+
+_EPS = np.finfo(float).eps
+
+
+def cascade(roots: Roots, centre: float = 0.0) -> StateSpace:
+    """A chain of real sections, each with the zeros that are nearest its poles in speed.
+
+    Args:
+        roots: In a unit of time that makes 1 the sampling rate.
+        centre: Where slow roots gather: 0 in s, and 1 in z.
+    """
+    zeros, poles = _factors(roots.zeros - centre), _factors(roots.poles - centre)
+    system = StateSpace.static(np.ones((1, 1)))
+    gain = roots.gain
+    for denominator in poles[::-1]:
+        order = len(denominator) - 1
+        fitting = [i for i, factor in enumerate(zeros) if len(factor) <= len(denominator)]
+        numerator = zeros.pop(fitting[-1]) if fitting else np.ones(1)
+        numerator = np.concatenate([np.zeros(len(denominator) - len(numerator)), numerator])
+        # State j is derivative j, divided by speed^j: all of a like size, however fast the poles.
+        speed = max(abs(denominator[-1]) ** (1 / order), 1.0)
+        powers = speed ** np.arange(order + 1)
+        numerator, denominator = numerator / powers, denominator / powers
+        size = np.abs(numerator).max()
+        numerator, gain = numerator / size, gain * size
+        a = speed * np.vstack([-denominator[1:], np.eye(order - 1, order)])
+        c = numerator[1:] - numerator[0] * denominator[1:]
+        section = StateSpace(
+            a + centre * np.eye(order), speed * np.eye(order, 1), c[None], numerator[None, :1]
+        )
+        system = section.then(system)
+    return system.then(StateSpace.static(np.array([[gain]])))
+
+
+def _factors(roots: Complexes) -> list[Floats]:
+    """Real monic factors: a linear one first if the count is odd, then quadratics, slowest first."""
+    real = sorted(roots[roots.imag == 0].real, key=abs)
+    linear = [np.array([1.0, -real.pop(0)])] if len(real) % 2 else []
+    pairs = [*zip(real[::2], real[1::2], strict=True)]
+    pairs += [(root, root.conjugate()) for root in roots[roots.imag > 0]]
+    pairs.sort(key=lambda pair: abs(pair[1]))
+    return linear + [np.array([1.0, -(x + y).real, (x * y).real]) for x, y in pairs]
+
+
+def evaluate_roots(roots: Roots, points: Complexes) -> Complexes:
+    """The transfer function at `points`, by a product that cannot overflow on the way."""
+    shared = min(len(roots.zeros), len(roots.poles))
+    above, below = points[:, None] - roots.zeros, points[:, None] - roots.poles
+    ratios = np.hstack(
+        [above[:, :shared] / below[:, :shared], above[:, shared:], 1 / below[:, shared:]]
+    )
+    return np.asarray(roots.gain * ratios.prod(axis=1))
+
+
+def find_roots(system: StateSpace, centre: float = 0.0) -> Roots:
+    """Zeros, poles and gain, checked against the system's own response.
+
+    Rounding makes a Markov parameter that should be 0 merely small, which would pass for a very
+    fast zero. So each doubtful one is tried both ways, and the fewest zeros that fit are kept.
+    """
+    shifted = system.a - centre * np.eye(system.order)
+    system = balanced(StateSpace(shifted, system.b, system.c, system.d))
+    poles = _snapped(np.linalg.eigvals(system.a), system.a)
+    speeds = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
+    points = np.geomspace(speeds.min() / 3, max(speeds.max() * 3, 1.0), 40) * np.exp(1.3j)
+    response = evaluate(system, points)[:, 0, 0]
+    whole_state = StateSpace(system.a, system.b, np.eye(system.order), 0 * system.b)
+    rounding = 1e3 * _EPS * np.abs(evaluate(whole_state, points)[:, :, 0]) @ np.abs(system.c[0])
+    best: tuple[float, Roots] | None = None
+    for zeros in _candidate_zeros(system):
+        shape = evaluate_roots(Roots(zeros, poles, 1.0), points)
+        gain = float(np.median((response / shape).real))
+        if gain == 0 or not np.isfinite(gain):
+            continue
+        misfit = ((np.abs(gain * shape - response) - rounding) / np.abs(gain * shape)).max()
+        if best is None or misfit <= max(best[0], 1e-10):
+            best = misfit, Roots(zeros + centre, poles + centre, gain)
+    if best is None:
+        raise DesignError("[plant] the input does not reach the output: the model's gain is 0.")
+    if best[0] > 1e-5:
+        raise DesignError(
+            f"[plant] the model's zeros cannot be found to better than {best[0]:.0e}. "
+            "Give it as zeros, poles and gain, or in modal form."
+        )
+    return best[1]
+
+
+def _candidate_zeros(system: StateSpace) -> list[Complexes]:
+    """The zeros for each relative degree that is plausible, the lowest first."""
+    a, b, c, d = system.a, system.b[:, 0], system.c[0], float(system.d[0, 0])
+    if d:
+        return [_finite_zeros(a, b, c, d)]
+    candidates = []
+    while len(a) and b.any() and c.any():
+        # Turn the input onto the first state, which then acts as the input of the others.
+        turn = np.linalg.qr(b[:, None], mode="complete")[0]
+        a, c = turn.T @ a @ turn, c @ turn
+        a, b, c, d = a[1:, 1:], a[1:, 0], c[1:], float(c[0])
+        if abs(d) > _EPS**2 * np.linalg.norm(c):
+            candidates.append(_finite_zeros(a, b, c, d))
+        if abs(d) > 1e-5 * np.linalg.norm(c):
+            break
+    return candidates
+
+
+def _finite_zeros(a: Floats, b: Floats, c: Floats, d: float) -> Complexes:
+    if not len(a):
+        return np.zeros(0, dtype=complex)
+    zero_dynamics = a - np.outer(b, c) / d
+    if np.abs(zero_dynamics).max() < 1e3 * np.abs(a).max():
+        return _snapped(np.linalg.eigvals(zero_dynamics), zero_dynamics)
+    # A small d would swamp the slow zeros. The pencil on the null space of [c, d] never divides.
+    null = np.linalg.qr(np.append(c, d)[:, None], mode="complete")[0][:, 1:]
+    zeros = scipy.linalg.eigvals(np.column_stack([a, b]) @ null, null[:-1])
+    return _snapped(zeros[np.isfinite(zeros)], a)
+
+
+def _snapped(roots: Complexes, matrix: Floats) -> Complexes:
+    """Put back at 0 the integrators that rounding has scattered around it."""
+    roots, size = roots.astype(complex), np.abs(matrix).max(initial=0) or 1.0
+    order = np.argsort(np.abs(roots))
+    for count in (3, 2, 1):
+        near = roots[order[:count]]
+        # Three scatter evenly, unlike an integrator beside a pair that is merely slow.
+        if len(near) < count or (count == 3 and np.abs(near).min() < 0.5 * np.abs(near).max()):
+            continue
+        if np.abs(np.poly(near / size)[1:]).max() < 20 * _EPS:
+            roots[order[:count]] = 0
+            break
+    return roots
+
+
+def without_cancellations(roots: Roots) -> Roots:
+    """Drop each zero that lies on a pole, with that pole."""
+    zeros, poles = [], list(roots.poles)
+    for zero in roots.zeros:
+        distances = np.abs(np.array(poles) - zero)
+        near = np.flatnonzero(distances <= 1e-11 * abs(zero))
+        if len(near) and (zero.imag == 0) == (poles[near[0]].imag == 0):
+            del poles[near[0]]
+        else:
+            zeros.append(zero)
+    return Roots(np.array(zeros), np.array(poles), roots.gain)

@@ -1,0 +1,39 @@
+"""The plan: immutable arrays and scalars, with everything that the loop needs decided.
+
+The loop indexes these arrays without bounds checks, so each record checks its shapes when it is
+made, whether by a design or from a file. Field names are the file format: never rename one, and
+give a new one a default.
+"""
+
+from forerun.plan.control import Change, Feedback, Limits, SampledPlant, Shaper
+from forerun.plan.devices import Disturbance, Double, Driver
+from forerun.plan.players import (
+    Feedforward,
+    FilterPlayer,
+    LiftedPlayer,
+    Player,
+    Tape,
+    TapePlayer,
+    WeightsPlayer,
+)
+from forerun.plan.whole import ENDLESS, Plan
+
+__all__ = [
+    "ENDLESS",
+    "Change",
+    "Disturbance",
+    "Double",
+    "Driver",
+    "Feedback",
+    "Feedforward",
+    "FilterPlayer",
+    "LiftedPlayer",
+    "Limits",
+    "Plan",
+    "Player",
+    "SampledPlant",
+    "Shaper",
+    "Tape",
+    "TapePlayer",
+    "WeightsPlayer",
+]

@@ -1,0 +1,141 @@
+"""Feedback, limits, the online shaping of a reference, and changes to a running loop."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from forerun.arrays import Floats, Frozen, Integers
+from forerun.plant import StateSpace
+from forerun.waveform import Waveform
+
+
+@dataclass(frozen=True, eq=False)
+class SampledPlant(Frozen):
+    """A discrete system without feedthrough, behind a delay of whole ticks."""
+
+    system: StateSpace
+    delay_ticks: int = 0
+
+    def check(self) -> None:
+        self.expect(self.delay_ticks >= 0 and not self.system.d.any(), "it is not causal")
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback(Frozen):
+    """mixing · sections(PID(error)) + system(error), with one PID for each output.
+
+    The error is the reference minus the output, or, if `nominal` is set, that model's response to
+    the feedforward minus the output.
+    """
+
+    gains: Floats  # rows kp, ki, kd; one column for each output
+    derivative_filter: Floats  # seconds
+    derivative_on_measurement: bool
+    sections: Floats  # rows b0, b1, b2, a1, a2
+    mixing: Floats  # input, output
+    system: StateSpace | None = None
+    nominal: SampledPlant | None = None
+
+    def check(self) -> None:
+        self.expect_shape("mixing", None, None)
+        inputs, outputs = self.mixing.shape
+        self.expect_shape("gains", 3, outputs)
+        self.expect_shape("derivative_filter", outputs)
+        self.expect_shape("sections", None, 5)
+        self.expect(not self.system or self.system.d.shape == (inputs, outputs), "bad system")
+        self.expect(
+            not self.nominal or self.nominal.system.d.shape == (outputs, inputs), "bad model"
+        )
+
+    def derivative_coefficients(self, period: float) -> tuple[Floats, Floats]:
+        """(pole, gain) of d[k] = pole·d[k−1] + gain·(x[k] − x[k−1]), for each output.
+
+        Tustin's rule; without a filter it would ring at the Nyquist frequency for ever, so that
+        case is the backward difference.
+        """
+        twice = np.where(self.derivative_filter > 0, 2 * self.derivative_filter, period)
+        return (twice - period) / (twice + period), 2 / (twice + period)
+
+
+@dataclass(frozen=True, eq=False)
+class Limits(Frozen):
+    """What the guards enforce, in SI units. Infinity, or −1 for a count, switches a guard off."""
+
+    input_range: Floats  # rows low, high
+    slew: Floats  # per second
+    safe_input: Floats
+    output_range: Floats
+    following_error: Floats
+    start_error: Floats
+    max_saturated_ticks: int = -1
+    max_missed_ticks: int = -1
+    max_stale_ticks: int = -1
+    ramp_ticks: int = 0
+    supervisor_timeout: float = math.inf  # seconds of its silence that stop the loop
+
+    def check(self) -> None:
+        self.expect_shape("input_range", 2, None)
+        self.expect_shape("output_range", 2, None)
+        for name in ("slew", "safe_input"):
+            self.expect_shape(name, self.input_range.shape[1])
+        for name in ("following_error", "start_error"):
+            self.expect_shape(name, self.output_range.shape[1])
+        self.expect(np.isfinite(self.safe_input).all(), "the safe input is not finite")
+
+    @classmethod
+    def none(cls, inputs: int, outputs: int) -> "Limits":
+        unbounded = np.array([[-np.inf], [np.inf]])
+        return cls(
+            input_range=np.tile(unbounded, inputs),
+            slew=np.full(inputs, np.inf),
+            safe_input=np.zeros(inputs),
+            output_range=np.tile(unbounded, outputs),
+            following_error=np.full(outputs, np.inf),
+            start_error=np.full(outputs, np.inf),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Shaper(Frozen):
+    """Gives derivatives to a signal that has none; the result adds to the reference.
+
+    Its input, for each output channel, is the live setpoint, plus `source` at the tick, plus the
+    measured channel named in `measured` (counted from 0; −1 for none). Its state, for each
+    channel, is the shaped signal and its first `order` − 1 derivatives.
+
+    The linear filter steps as state' = transition · [state; input]. If `levant_gains` is not
+    empty, Levant's differentiator with those gains, from the signal's up, takes its place.
+    """
+
+    transition: Floats
+    measured: Integers
+    source: Waveform | None = None
+    levant_gains: Floats = ()  # type: ignore[assignment]
+
+    def check(self) -> None:
+        self.expect_shape("transition", None, len(self.transition) + 1)
+        self.expect_shape("measured", None)
+        self.expect(self.order > 0, "the filter has no order")
+        self.expect(self.levant_gains.shape in [(0,), (self.order,)], "the gains do not fit")
+        self.expect(not self.source or self.source.channels == len(self.measured), "bad source")
+
+    @property
+    def order(self) -> int:
+        return len(self.transition)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether only a live setpoint can ever move it."""
+        return self.source is None and bool((self.measured < 0).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Change(Frozen):
+    """What to alter, all at one tick. An empty array, or None, leaves that part as it is."""
+
+    tick: int = 0
+    feedforward: int | None = None  # an index into Plan.feedforwards
+    gains: Floats = ()  # type: ignore[assignment]
+    setpoint: Floats = ()  # type: ignore[assignment]
+    stop: bool = False

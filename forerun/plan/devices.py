@@ -1,0 +1,62 @@
+"""What a plan knows of the device that it runs on, and of that device's simulated double."""
+
+from dataclasses import dataclass
+
+from forerun.arrays import Floats, Frozen
+from forerun.plant import Plant
+from forerun.waveform import Waveform
+
+
+@dataclass(frozen=True, eq=False)
+class Driver(Frozen):
+    """A driver's kind, its [driver] table as JSON, and what it declares about the device."""
+
+    kind: str
+    options: str
+    delay: float = 0.0  # seconds from a write to its effect, beyond the hold
+    measured: int = 0  # channels read after the plant's outputs
+    hardware: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Disturbance(Frozen):
+    """A signal that enters the double at "input" or "output", or "nowhere" if only measured."""
+
+    signal: Waveform
+    enters: str
+    measured: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Double(Frozen):
+    """The simulated rig. Arrays have one entry for each input or output; 0 means ideal."""
+
+    plant: Plant  # its delay includes the driver's
+    input_gain: Floats
+    input_step: Floats
+    input_range: Floats  # rows low, high
+    input_noise: Floats
+    friction: Floats
+    output_step: Floats
+    output_range: Floats
+    output_noise: Floats
+    actuator_bandwidth: float = 0.0  # Hz
+    seed: int = 0
+    disturbances: tuple[Disturbance, ...] = ()
+
+    def check(self) -> None:
+        inputs, outputs = self.plant.inputs, self.plant.outputs
+        for name in ("input_gain", "input_step", "input_noise", "friction"):
+            self.expect_shape(name, inputs)
+        for name in ("output_step", "output_noise"):
+            self.expect_shape(name, outputs)
+        self.expect_shape("input_range", 2, inputs)
+        self.expect_shape("output_range", 2, outputs)
+        for disturbance in self.disturbances:
+            channels = disturbance.signal.channels
+            wanted = {"input": inputs, "output": outputs, "nowhere": channels}
+            self.expect(wanted.get(disturbance.enters) == channels, "a disturbance does not fit")
+
+    @property
+    def measured(self) -> int:
+        return sum(each.signal.channels for each in self.disturbances if each.measured)

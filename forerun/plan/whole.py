@@ -1,0 +1,140 @@
+"""The plan itself."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from forerun.arrays import Frozen
+from forerun.plan.control import Change, Feedback, Limits, SampledPlant, Shaper
+from forerun.plan.devices import Double, Driver
+from forerun.plan.players import Feedforward, FilterPlayer, Tape, WeightsPlayer
+from forerun.waveform import Waveform
+
+ENDLESS = 2**62
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Frozen):
+    """Everything that a run needs. Tick k is at time k·period, and the reference starts at 0.
+
+    Attributes:
+        name: The experiment's name.
+        period: Seconds between ticks.
+        first_tick: The first tick to run; below 0 where there is preactuation or preview.
+        end_tick: The tick after the last, or ENDLESS.
+        feedforwards: The players that a run can switch between. It starts with the first.
+        changes: Changes to apply, in the order of their ticks.
+        excitation: Added to the feedforward input, for identification.
+        model: The design's model with all delays, against which live changes are checked.
+        law: The [feedback.law] table as JSON, if the user's own control law runs.
+        experiment_json: The resolved experiment.
+        findings_json: What the design found: margins, weights, predicted errors and notes.
+    """
+
+    name: str
+    period: float
+    first_tick: int
+    end_tick: int
+    reference: Waveform
+    shaper: Shaper
+    feedforwards: tuple[Feedforward, ...]
+    feedback: Feedback
+    limits: Limits
+    model: SampledPlant
+    driver: Driver
+    double: Double
+    input_units: tuple[str, ...]
+    output_units: tuple[str, ...]
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    changes: tuple[Change, ...] = ()
+    excitation: Tape | None = None
+    law: str = ""
+    waiting: str = "auto"
+    cpu: int | None = None
+    experiment_json: str = "{}"
+    findings_json: str = "{}"
+
+    @property
+    def inputs(self) -> int:
+        return self.feedback.mixing.shape[0]
+
+    @property
+    def outputs(self) -> int:
+        return self.feedback.mixing.shape[1]
+
+    @property
+    def ticks(self) -> int | None:
+        """How many ticks a whole run has; None if it runs until stopped."""
+        return None if self.end_tick == ENDLESS else self.end_tick - self.first_tick
+
+    @property
+    def experiment(self) -> dict[str, Any]:
+        """The resolved experiment, as nested dictionaries."""
+        return dict(json.loads(self.experiment_json))
+
+    @property
+    def findings(self) -> dict[str, Any]:
+        """What the design found, as `forerun design --json` prints it."""
+        return dict(json.loads(self.findings_json))
+
+    def __repr__(self) -> str:
+        return (
+            f"Plan({self.name!r}, method={self.feedforwards[0].name!r}, "
+            f"period={self.period}, ticks={self.ticks})"
+        )
+
+    def check(self) -> None:
+        inputs, outputs = self.inputs, self.outputs
+        self.expect(0 < self.period < math.inf, "the period is not a positive time")
+        self.expect(-ENDLESS < self.first_tick < self.end_tick <= ENDLESS, "it has no ticks")
+        self.expect(self.feedforwards, "it has no feedforward")
+        sizes = {
+            "reference": (self.reference.channels, outputs),
+            "shaper": (len(self.shaper.measured), outputs),
+            "limits": ((len(self.limits.slew), len(self.limits.start_error)), (inputs, outputs)),
+            "model": (self.model.system.d.shape, (outputs, inputs)),
+            "double": ((self.double.plant.inputs, self.double.plant.outputs), (inputs, outputs)),
+            "measurement": (self.double.measured, self.driver.measured),
+            "excitation": (self.excitation.columns if self.excitation else inputs, inputs),
+            "input labels": ({len(self.input_units), len(self.input_names)}, {inputs}),
+            "output labels": ({len(self.output_units), len(self.output_names)}, {outputs}),
+        }
+        for part, (found, wanted) in sizes.items():
+            self.expect(found == wanted, f"the {part} has size {found}, not {wanted}")
+        self.expect((self.shaper.measured < self.driver.measured).all(), "no such measurement")
+        for feedforward in self.feedforwards:
+            self._check_feedforward(feedforward)
+        for change in self.changes:
+            self.check_change(change)
+        ticks = [change.tick for change in self.changes]
+        self.expect(ticks == sorted(ticks), "the changes are out of order")
+
+    def check_change(self, change: Change) -> None:
+        """Raise InputError unless `change` has the shapes that this plan's loop expects."""
+        self.expect(change.gains.shape in [(0,), (3, self.outputs)], "the gains do not fit")
+        self.expect(change.setpoint.shape in [(0,), (self.outputs,)], "the setpoint does not fit")
+        self.expect(
+            np.isfinite(change.gains).all() and np.isfinite(change.setpoint).all(),
+            "a change is not finite",
+        )
+        self.expect(
+            change.feedforward is None or 0 <= change.feedforward < len(self.feedforwards),
+            "a change names a feedforward that is not there",
+        )
+
+    def _check_feedforward(self, feedforward: Feedforward) -> None:
+        player = feedforward.player
+        if player is None:
+            return
+        fits = player.results == (self.outputs if feedforward.drives_setpoint else self.inputs)
+        if isinstance(player, WeightsPlayer):
+            fits &= player.weights.shape[2] == self.outputs
+        elif isinstance(player, FilterPlayer) and player.measured is None:
+            fits &= player.system.inputs == (player.derivatives + 1) * self.outputs
+        elif isinstance(player, FilterPlayer) and player.measured is not None:
+            fits &= 0 <= player.measured <= self.driver.measured - player.system.inputs
+        self.expect(fits, f'the feedforward "{feedforward.name}" does not fit the plant')

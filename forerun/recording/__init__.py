@@ -1,0 +1,1 @@
+"""Plans and recordings on disk, as HDF5."""

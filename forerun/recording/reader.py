@@ -1,0 +1,116 @@
+"""Reads a recording, whole or in pieces, however its run ended."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from forerun.errors import InputError
+from forerun.plan import ENDLESS, Change, Plan
+from forerun.recording.container import member, opened
+from forerun.recording.plan_store import read_plan
+from forerun.recording.samples import SIGNALS, Samples
+
+
+class Recording:
+    """A recorded run. It keeps no file open, and reads signals only when asked.
+
+    Attributes:
+        path: The file.
+        plan: The plan that ran; `plan.experiment` is the resolved experiment.
+        events: What happened, in order. Each has a "type", a "tick", a "t" and a "message".
+        host: The machine, and the real-time settings that were and were not granted.
+        summary: What the command reported; None if the run was killed, or is still going.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        with opened(self.path) as file:
+            if file.attrs.get("kind") != "recording":
+                raise InputError("it is a plan, not a recording. Simulate or run it first.")
+            self.plan: Plan = read_plan(file)
+            self.host: dict[str, Any] = _json(file, "host")
+            self.summary: dict[str, Any] | None = None
+            if "summary" in file:
+                self.summary = _json(file, "summary")
+            texts = member(file, "events").asstr()[()]
+            self.events: list[dict[str, Any]] = [json.loads(text) for text in texts if text]
+            self._rows = self._whole_rows(file)
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def __repr__(self) -> str:
+        return f"Recording({str(self.path)!r}, {self._rows} ticks)"
+
+    @cached_property
+    def signals(self) -> Samples:
+        """Every tick, in memory."""
+        return self.read()
+
+    def read(self, start: int = 0, stop: int | None = None) -> Samples:
+        """Rows `start` to `stop`, as in a slice."""
+        start, stop, _ = slice(start, stop).indices(self._rows)
+        with opened(self.path) as file:
+            return self._read(file, start, max(start, stop))
+
+    def chunks(self, rows: int = 2**18) -> Iterator[Samples]:
+        """Every tick, at most `rows` at a time."""
+        for start in range(0, self._rows, rows):
+            yield self.read(start, start + rows)
+
+    def replay_plan(self) -> Plan:
+        """The plan with the run's live changes in it; if it was endless, up to the run's end."""
+        live = [Change(**event["change"]) for event in self.events if "change" in event]
+        changes = sorted([*self.plan.changes, *live], key=lambda change: change.tick)
+        end_tick = self.plan.end_tick
+        if end_tick == ENDLESS and self._rows:
+            end_tick = int(self.read(-1).tick[0]) + 1
+        return replace(self.plan, changes=tuple(changes), end_tick=end_tick)
+
+    def _datasets(self, file: h5py.File) -> dict[str, h5py.Dataset]:
+        signals = member(file, "signals")
+        names = [name for name in SIGNALS if name != "measured" or self.plan.driver.measured]
+        return {name: member(signals, name) for name in names}
+
+    def _read(self, file: h5py.File, start: int, stop: int) -> Samples:
+        columns = {name: dataset[start:stop] for name, dataset in self._datasets(file).items()}
+        columns.setdefault("measured", np.zeros((stop - start, 0)))
+        return Samples(**columns)
+
+    def _whole_rows(self, file: h5py.File) -> int:
+        """How many rows every signal has. A kill in mid-write can leave some a little longer."""
+        datasets = self._datasets(file)
+        widths = {"r": self.plan.outputs, "y": self.plan.outputs, "u": self.plan.inputs}
+        for name, width in widths.items():
+            if datasets[name].shape[1:] != (width,):
+                raise InputError(f"it is damaged: /signals/{name} does not fit the plan.")
+        rows = min(len(dataset) for dataset in datasets.values())
+        if self.summary is None and rows:
+            chunk = (datasets["tick"].chunks or (rows,))[0]
+            try:
+                self._read(file, max(rows - chunk, 0), rows)
+            except OSError:
+                rows = (rows - 1) // chunk * chunk
+        return int(rows)
+
+
+def change_fields(change: Change) -> dict[str, Any]:
+    """A change as the "change" of an event, from which `replay_plan` makes it again."""
+    return {
+        "tick": change.tick,
+        "feedforward": change.feedforward,
+        "gains": change.gains.tolist(),
+        "setpoint": change.setpoint.tolist(),
+        "stop": change.stop,
+    }
+
+
+def _json(file: h5py.File, name: str) -> dict[str, Any]:
+    return dict(json.loads(member(file, name).asstr()[()]))

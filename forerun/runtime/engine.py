@@ -1,0 +1,104 @@
+"""Turns a plan into a loop that is ready to run. All allocation happens here."""
+
+import math
+import signal
+from dataclasses import dataclass
+
+import numpy as np
+
+from forerun import plan
+from forerun.controllers import stops
+from forerun.controllers.feedback import build_feedback
+from forerun.controllers.feedforward import build_feedforward
+from forerun.controllers.guards import build_guards
+from forerun.drivers.interface import Device
+from forerun.runtime.exchange import Change, Exchange, fill_change
+from forerun.runtime.pace import Clock, build_pace
+from forerun.runtime.tick import Loop, run_loop
+from forerun.units import with_unit
+
+
+@dataclass(frozen=True)
+class Stop:
+    """Why and where a run ended. `signal` is the number of the signal that stopped it, or 0."""
+
+    cause: int
+    tick: int
+    message: str = ""
+    signal: int = 0
+
+    @property
+    def reason(self) -> str:
+        return stops.REASONS[self.cause].name
+
+    @property
+    def is_fault(self) -> bool:
+        return self.cause >= stops.FIRST_FAULT
+
+
+class Engine:
+    """A plan bound to a device, a clock and an exchange."""
+
+    def __init__(self, of: plan.Plan, device: Device, clock: Clock, exchange: Exchange) -> None:
+        self._plan, self._device = of, device
+        self._keep_alive: list[object] = [clock, exchange]
+        exchange.mailbox.gains, exchange.mailbox.setpoint = exchange.gains, exchange.setpoint
+        feedback = build_feedback(of.feedback, of.period)
+        self.loop = Loop(
+            first_tick=of.first_tick,
+            end_tick=of.end_tick,
+            pace=build_pace(of.period, clock, device),
+            guards=build_guards(of.limits, of.period, of.driver.measured),
+            feedforward=build_feedforward(of),
+            feedback=feedback,
+            device=device.context.address,
+            read=device.read,
+            write=device.write,
+            changes=[
+                fill_change(Change(gains=change.gains, setpoint=change.setpoint), change)
+                for change in (*of.changes, plan.Change(tick=plan.ENDLESS))
+            ],
+            mailbox=exchange.mailbox,
+            from_loop=exchange.from_loop,
+            from_supervisor=exchange.from_supervisor,
+            rows=exchange.rows,
+            capacity=len(exchange.rows),
+            y=np.zeros(of.outputs + of.driver.measured),
+            reading=np.zeros(of.outputs + of.driver.measured),
+            u=of.limits.safe_input.copy(),
+            u_fb=feedback.u_fb,
+            ramp_left=of.limits.ramp_ticks,
+        )
+        if of.law:
+            from forerun.drivers.law import load_law
+
+            law = load_law(of)
+            self._keep_alive.append(law)
+            self.loop.law = law.address
+            self.loop.law_parameters, self.loop.law_states = law.parameters, law.states
+
+    def run(self, most_ticks: int = plan.ENDLESS) -> bool:
+        """Run until the run ends, or pause after `most_ticks`. Return whether it has ended."""
+        return run_loop(self.loop, most_ticks)
+
+    def cancel(self) -> Stop:
+        """End a run that has not begun, for the cause that was requested."""
+        guards, request = self.loop.guards, self.loop.from_supervisor
+        guards.stop, guards.stop_value, self.loop.pace.count = request.stop, request.stop_value, 0
+        return self.stop()
+
+    def stop(self) -> Stop:
+        """Why the run ended."""
+        guards, tick = self.loop.guards, self._plan.first_tick + self.loop.pace.count
+        cause, value = guards.stop, guards.stop_value
+        if cause == stops.SIGNALLED:
+            return Stop(cause, tick, f"Stopped by {signal.Signals(int(value)).name}.", int(value))
+        if cause == stops.DRIVER_ERROR:
+            return Stop(cause, tick, self._device.explain(int(value)))
+        text = f"{value:.0f}"
+        if cause in (stops.OUTPUT_RANGE, stops.FOLLOWING_ERROR, stops.START_ERROR):
+            text = with_unit(value, self._plan.output_units[guards.stop_channel], digits=4)
+        elif not math.isfinite(value):
+            text = str(value)
+        advice = stops.REASONS[cause].advice
+        return Stop(cause, tick, advice.format(value=text, channel=guards.stop_channel + 1))

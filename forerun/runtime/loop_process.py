@@ -1,0 +1,144 @@
+"""The loop's own process: one thread runs the loop, and the main one watches the supervisor."""
+
+import gc
+import os
+import platform as host
+import sys
+import threading
+from dataclasses import asdict
+from typing import Any
+
+from forerun.controllers import stops
+from forerun.drivers import open_device
+from forerun.drivers.interface import Device
+from forerun.errors import DeviceError, ForerunError
+from forerun.runtime import platform
+from forerun.runtime.engine import Engine, Stop
+from forerun.runtime.exchange import Exchange
+from forerun.runtime.messages import Channel, Closed, Ended, Go, Ready, Setup
+from forerun.runtime.pace import virtual_clock
+from forerun.runtime.signals import on_stop_signal
+from forerun.runtime.tick import run_loop
+from forerun.runtime.waiting import Flag, Grant, Waiting, choose_waiting, spin_until
+
+_POLL = 0.02
+
+
+class _Session:
+    """One run, from opening the device to closing it. The device meets only the loop's thread."""
+
+    def __init__(self, setup: Setup, channel: Channel) -> None:
+        self.plan, self.stalls, self.channel = setup.plan, setup.stalls, channel
+        memory = platform.attach_memory(setup.memory, Exchange.size(self.plan, setup.capacity))
+        self.exchange = Exchange(self.plan, setup.capacity, memory)
+        self.exchange.rows.fill(0)  # so that the loop is not the first to touch a page
+        self.waiting = choose_waiting(self.plan.waiting, self.plan.period, self.plan.cpu)
+        self.decided, self.go = threading.Event(), False
+        self.over = Flag()
+
+    def run(self) -> None:
+        try:
+            device = open_device(self.plan)
+        except ForerunError as refusal:
+            self.channel.send(refusal)
+            return
+        outcome: Any = None
+        unsafe = ""
+        try:
+            outcome = self._run_on(device)
+        except ForerunError as refusal:
+            outcome = refusal
+        finally:
+            self.over.raised = 1
+            try:
+                device.close()
+            except DeviceError as error:
+                unsafe = str(error)
+        self.channel.send(outcome if isinstance(outcome, ForerunError) else Ended(outcome, unsafe))
+
+    def _run_on(self, device: Device) -> Stop:
+        clock, grants = virtual_clock(self.stalls) if self.stalls is not None else None, []
+        engine = Engine(
+            self.plan, device, clock or platform.host_clock(self.waiting.spin), self.exchange
+        )
+        if clock is None:
+            grants = self._become_punctual()
+        self.channel.send(Ready(_describe(self.waiting, grants, device)))
+        self.decided.wait()
+        if not self.go:
+            return engine.cancel()
+        try:
+            device.start()
+        except DeviceError as error:
+            return Stop(stops.DRIVER_ERROR, self.plan.first_tick, str(error))
+        self.exchange.from_loop.started = 1
+        engine.run()
+        return engine.stop()
+
+    def _become_punctual(self) -> list[Grant]:
+        if self.waiting.keep_warm:
+            # Started first, since a thread inherits the priority of the one that starts it.
+            spin_until(Flag(raised=1))
+            threading.Thread(target=self._keep_warm, daemon=True).start()
+        gc.freeze()
+        locked = platform.lock_memory()
+        return [*platform.claim_processor(self.waiting.cpu, self.waiting.priority), locked]
+
+    def _keep_warm(self) -> None:
+        """A halted core, above all a virtual one, can take milliseconds to wake."""
+        self.decided.wait()
+        if platform.run_when_idle(self.waiting.cpu):
+            spin_until(self.over)
+
+    def watch(self, worker: threading.Thread) -> None:
+        """Stop the loop if the supervisor dies or falls silent."""
+        shared = self.exchange.from_supervisor
+        beat, silent_polls = shared.heartbeat, 0
+        # Polls are counted, not seconds, so that a pause of this process is not blamed on that.
+        patience = self.plan.limits.supervisor_timeout / _POLL
+        while worker.is_alive():
+            message = self.channel.receive(0)
+            silent_polls = silent_polls + 1 if shared.heartbeat == beat and self.go else 0
+            beat = shared.heartbeat
+            if isinstance(message, Closed) or silent_polls > patience:
+                self.exchange.request_stop(stops.SUPERVISOR_LOST)
+            if not self.decided.is_set() and (isinstance(message, Go) or shared.stop):
+                self.go = not shared.stop
+                self.decided.set()
+            worker.join(_POLL if self.decided.is_set() else 0.002)
+
+
+def _describe(waiting: Waiting, grants: list[Grant], device: Device) -> dict[str, Any]:
+    system = host.uname()
+    return {
+        "system": f"{system.system} {system.release} {system.version}",
+        "machine": system.machine,
+        "processors": os.cpu_count(),
+        "python": host.python_version(),
+        "loop_pid": os.getpid(),
+        "waiting": asdict(waiting),
+        "granted": {grant.name: grant.granted for grant in grants},
+        "not_granted": [grant.advice for grant in grants if not grant.granted],
+        "device": device.facts(),
+    }
+
+
+def main() -> None:
+    # The pipes move aside, so that a user's driver can print without garbling them.
+    channel = Channel(os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb"))
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    _ = run_loop.dispatcher  # loads while the supervisor is still designing
+    setup = channel.receive()
+    if isinstance(setup, Setup):
+        session = _Session(setup, channel)
+        with on_stop_signal(lambda number: session.exchange.request_stop(stops.SIGNALLED, number)):
+            worker = threading.Thread(target=session.run, name="loop")
+            worker.start()
+            session.watch(worker)
+    sys.stdout.flush()
+    os._exit(0)  # the listener still holds its pipe, on which a normal exit would wait
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""What the supervisor and the loop's process tell each other, through the latter's pipes."""
+
+import pickle
+import queue
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import IO, Any
+
+from forerun.plan import Plan
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Open the device. With `stalls`, run on a virtual clock that has them."""
+
+    plan: Plan
+    memory: Any
+    capacity: int
+    stalls: Mapping[float, float] | None
+
+
+@dataclass(frozen=True)
+class Ready:
+    host: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Go:
+    pass
+
+
+@dataclass(frozen=True)
+class Ended:
+    """The last message. `unsafe` says why, if the safe input could not be confirmed."""
+
+    stop: Any
+    unsafe: str = ""
+
+
+@dataclass(frozen=True)
+class Closed:
+    """The other side has gone."""
+
+
+class Channel:
+    """One side's ends of the two pipes. Both sides are this package, so pickle is safe."""
+
+    def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
+        self._outgoing = outgoing
+        self._received: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        threading.Thread(target=self._listen, args=(incoming,), daemon=True).start()
+
+    def _listen(self, incoming: IO[bytes]) -> None:
+        try:
+            with incoming, suppress(EOFError, OSError, pickle.UnpicklingError):
+                while True:
+                    self._received.put(pickle.load(incoming))
+        finally:
+            self._received.put(Closed())
+
+    def receive(self, timeout: float | None = None) -> Any:
+        """The next message, or None if there is none in time."""
+        try:
+            message = self._received.get(timeout=timeout)
+        except queue.Empty:
+            return None
+        if isinstance(message, Closed):
+            self._received.put(message)
+        return message
+
+    def send(self, message: Any) -> None:
+        """A broken pipe is not an error here: `receive` reports that the other side has gone."""
+        with suppress(OSError):
+            pickle.dump(message, self._outgoing)
+            self._outgoing.flush()
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._outgoing.close()

@@ -1,0 +1,24 @@
+"""Turns the signals that would kill a process into a request to stop."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+
+
+@contextmanager
+def on_stop_signal(handle: Callable[[int], None]) -> Iterator[None]:
+    """Call `handle` with the signal's number. Off the main thread, signals stay the caller's."""
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]:
+            # A run under nohup is meant to outlive its terminal.
+            if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:
+                previous[number] = signal.signal(number, lambda received, _: handle(received))
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,118 @@
+"""Runs the compiled loop on the double, in virtual time and in this process."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from forerun.controllers import stops
+from forerun.drivers.sim.device import SimulatedDevice
+from forerun.errors import InputError
+from forerun.plan import Plan
+from forerun.recording.samples import Samples
+from forerun.recording.writer import Recorder, RecordingFailed
+from forerun.runtime.engine import Engine, Stop
+from forerun.runtime.events import Schedule, start_event, stop_event
+from forerun.runtime.exchange import Exchange
+from forerun.runtime.pace import virtual_clock
+from forerun.runtime.result import Result, Tally
+from forerun.runtime.signals import on_stop_signal
+
+_BATCH = 2**13
+_MAX_BYTES_IN_MEMORY = 4 * 2**30
+
+
+def simulate_plan(
+    plan: Plan,
+    output: Path | None = None,
+    *,
+    overwrite: bool = False,
+    keep: bool = True,
+    intersample: bool = True,
+    stalls: Mapping[float, float] | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Result:
+    """Simulate `plan`.
+
+    Args:
+        output: The recording to write.
+        keep: Without a recording, whether to keep the signals in memory.
+        intersample: Whether to find the error between samples, which costs more than the ticks.
+        stalls: Lateness to inject, as `virtual_clock` takes it.
+        progress: Called with each batch's last tick.
+    """
+    if plan.ticks is None:
+        raise InputError('[loop] a simulation needs a duration, such as duration = "10 s".')
+    keep = keep and output is None
+    rows = plan.ticks + plan.limits.ramp_ticks + 1
+    if keep and Exchange.size(plan, rows) > _MAX_BYTES_IN_MEMORY:
+        raise InputError(f"{rows} ticks are too many to keep in memory. Give an output file.")
+    exchange = Exchange(plan, rows if keep else _BATCH)
+    # Missed ticks pass through the trace too, and must not overwrite those before them.
+    stalled = round(sum((stalls or {}).values()) / plan.period)
+    traced = min(_BATCH, rows) + stalled + 2 if intersample else 0
+    double = SimulatedDevice(plan.double, plan.period, plan.first_tick, traced)
+    engine = Engine(plan, double, virtual_clock(stalls), exchange)
+    tally, schedule = Tally(timed=False), Schedule(plan)
+    between, failure = 0.0, ""
+
+    with ExitStack() as cleanup:
+        recorder = None
+        if output:
+            recorder = Recorder(output, plan, {"simulated": True}, overwrite)
+            cleanup.callback(recorder.close)
+            recorder.event(start_event(plan))
+            # A signal must leave the recording whole. Without one, it may do as it always does.
+            stop_for = partial(exchange.request_stop, stops.SIGNALLED)
+            cleanup.enter_context(on_stop_signal(stop_for))
+        finished = False
+        while not finished:
+            finished = engine.run(_BATCH)
+            samples = exchange.take(copy=recorder is not None)
+            tally.add(samples)
+            if intersample and len(samples):
+                between = max(between, _error_between(plan, double, samples))
+            if progress and tally.tick is not None:
+                progress(tally.tick)
+            if recorder:
+                try:
+                    recorder.append(samples)
+                    for event in schedule.passed(tally.tick):
+                        recorder.event(event)
+                    recorder.flush()
+                except RecordingFailed as error:
+                    finished, failure = True, str(error)
+
+        stop = Stop(stops.RECORDING_FAILED, tally.tick or 0, failure) if failure else engine.stop()
+        result = tally.result(
+            plan,
+            exchange.from_loop,
+            stop,
+            recording=output.absolute() if output else None,
+            max_intersample_error=between if intersample else None,
+            _samples=exchange.as_samples(exchange.rows[: exchange.from_loop.written])
+            if keep
+            else None,
+        )
+        if recorder:
+            with suppress(RecordingFailed):
+                recorder.event(stop_event(plan, stop))
+            recorder.summarise(result.as_dict())
+    return result
+
+
+def _error_between(plan: Plan, double: SimulatedDevice, samples: Samples) -> float:
+    with np.errstate(over="ignore", invalid="ignore"):
+        times, y = double.output_within(samples.tick)
+        r = plan.reference(times.ravel()).reshape(y.shape)
+        # What the shaper adds is known only at the ticks, so it is joined by straight lines.
+        shaped = samples.r - r[:, 0]
+        if np.abs(shaped).max() > 1e-12 * np.abs(samples.r).max():
+            if len(samples) == 1:
+                return float(np.abs(samples.r - y[:, 0]).max())
+            slope = np.diff(shaped, axis=0) / np.diff(samples.t)[:, None]
+            slope = np.vstack([slope, slope[-1:]])
+            r += shaped[:, None] + slope[:, None] * (times - times[:, :1])[:, :, None]
+        return float(np.nan_to_num(np.abs(r - y), nan=0.0).max())

@@ -1,0 +1,224 @@
+"""The loop: wait, read, guard, feedforward, feedback, limit, write, log."""
+
+import math
+
+from forerun.controllers import stops
+from forerun.controllers.feedback import Feedback, step_feedback, unwind
+from forerun.controllers.feedforward import Feedforward, select_player, step_feedforward
+from forerun.controllers.guards import (
+    Guards,
+    check_following,
+    check_readings,
+    limit_input,
+    stop,
+    tripped,
+)
+from forerun.controllers.linear import copy
+from forerun.controllers.pid import set_gains
+from forerun.drivers.interface import FRESH
+from forerun.native import Doubles, Struct, Structs, call_int32, compiled, entry, offset
+from forerun.native.intrinsics import flush_denormals, restore_float_mode
+from forerun.runtime.exchange import Change, FromLoop, FromSupervisor
+from forerun.runtime.pace import Pace, await_tick
+
+
+class Loop(Struct):
+    first_tick: int
+    end_tick: int
+    pace: Pace
+    guards: Guards
+    feedforward: Feedforward
+    feedback: Feedback
+    device: int
+    read: int
+    write: int
+    law: int  # int32 law(double t, r, y, u_ff, u_fb, parameters, states), the rest double *
+    law_parameters: Doubles
+    law_states: Doubles
+    changes: Structs[Change]  # ends with one that is never due
+    next_change: int
+    mailbox: Change
+    from_loop: FromLoop
+    from_supervisor: FromSupervisor
+    rows: Doubles
+    capacity: int
+    next_row: int
+    y: Doubles  # the last fresh outputs, then measured channels
+    reading: Doubles  # this tick's, which are NaN if stale
+    u: Doubles
+    u_fb: Doubles
+    unseen: int  # ticks since the last fresh reading
+    stale: int  # of those, the ones that ran
+    ramp_left: int
+    finished: bool
+
+
+@entry
+def run_loop(loop: Loop, most_ticks: int) -> bool:
+    """Run until the run ends, or pause after `most_ticks`. Return whether it has ended."""
+    mode = flush_denormals()
+    while most_ticks > 0 and not loop.finished:
+        _tick(loop)
+        most_ticks -= 1
+    restore_float_mode(mode)
+    loop.from_loop.finished = loop.finished
+    return loop.finished
+
+
+@compiled
+def _tick(loop: Loop) -> None:
+    guards, feedforward = loop.guards, loop.feedforward
+    missed = _wait(loop)
+    tick = loop.first_tick + loop.pace.count
+    fresh = False
+    past_the_end = guards.stop == stops.COMPLETED and loop.ramp_left == 0
+    if not past_the_end:
+        fresh = _read(loop)
+        # The feedforward's states go through the ticks that were missed, and so keep time.
+        for due in range(tick if tripped(guards) else tick - missed, tick + 1):
+            _take_changes(loop, due, due == tick)
+            step_feedforward(feedforward, due, offset(loop.y, guards.outputs))
+    if fresh:
+        check_following(guards, feedforward.r, loop.y)
+    if guards.stop == stops.RUNNING:
+        _control(loop, tick, fresh)
+    if guards.stop != stops.RUNNING:
+        _wind_down(loop)
+    _write(loop)
+    if not past_the_end:
+        _log(loop, tick)
+
+
+@compiled
+def _wait(loop: Loop) -> int:
+    guards, shared = loop.guards, loop.from_loop
+    missed = await_tick(loop.pace)
+    if missed < 0:
+        stop(guards, stops.DRIVER_ERROR, 0, missed)
+        return 0
+    if missed > guards.max_missed:
+        stop(guards, stops.MISSED_TICKS, 0, missed)
+    beyond = loop.first_tick + loop.pace.count - loop.end_tick
+    if missed:
+        shared.missed += missed - min(max(beyond, 0), missed)
+        shared.longest_gap = max(shared.longest_gap, missed)
+        loop.unseen += missed
+    if loop.from_supervisor.stop:
+        stop(guards, loop.from_supervisor.stop, 0, loop.from_supervisor.stop_value)
+    if beyond >= 0:
+        stop(guards, stops.COMPLETED, 0, 0.0)
+    return missed
+
+
+@compiled
+def _read(loop: Loop) -> bool:
+    guards = loop.guards
+    status = call_int32(loop.read, (loop.device, loop.pace.count, loop.reading))
+    if status == FRESH:
+        loop.stale = 0
+        copy(loop.reading, loop.y, guards.readings)
+        check_readings(guards, loop.y)
+        return True
+    for channel in range(guards.readings):
+        loop.reading[channel] = math.nan
+    if status < 0:
+        stop(guards, stops.DRIVER_ERROR, 0, status)
+        return False
+    loop.stale += 1
+    loop.unseen += 1
+    loop.from_loop.stale += 1
+    if loop.stale > guards.max_stale:
+        stop(guards, stops.STALE_READINGS, 0, loop.stale)
+    return False
+
+
+@compiled
+def _take_changes(loop: Loop, tick: int, is_present: bool) -> None:
+    while True:
+        change = loop.changes[loop.next_change]
+        if change.tick <= tick:
+            loop.next_change += 1
+        elif is_present and loop.from_supervisor.posted != loop.from_loop.applied:
+            change = loop.mailbox
+        else:
+            return
+        _apply(loop, change)
+        if change.tick > tick:  # which only the mailbox's is
+            loop.from_loop.applied_tick = tick
+            loop.from_loop.applied += 1
+            return
+
+
+@compiled
+def _apply(loop: Loop, change: Change) -> None:
+    outputs, gains = loop.guards.outputs, change.gains
+    if change.feedforward >= 0:
+        select_player(loop.feedforward, change.feedforward)
+    if change.has_gains:
+        for c in range(outputs):
+            set_gains(loop.feedback.pids[c], gains[c], gains[outputs + c], gains[2 * outputs + c])
+    if change.has_setpoint:
+        copy(change.setpoint, loop.feedforward.shaper.setpoint, outputs)
+        loop.feedforward.shaper.active = True
+    if change.stop:
+        stop(loop.guards, stops.REQUESTED, 0, 0.0)
+
+
+@compiled
+def _control(loop: Loop, tick: int, fresh: bool) -> None:
+    """Without a fresh reading, the feedback input holds and the feedforward goes on."""
+    guards, feedforward, feedback = loop.guards, loop.feedforward, loop.feedback
+    if fresh:
+        step_feedback(feedback, feedforward.target, loop.y, loop.unseen)
+        loop.unseen = 0
+        if loop.law:
+            t, r, u_ff = tick * feedforward.period, feedforward.r, feedforward.u_ff
+            arguments = (t, r, loop.y, u_ff, loop.u_fb, loop.law_parameters, loop.law_states)
+            status = call_int32(loop.law, arguments)
+            if status:
+                stop(guards, stops.LAW_ERROR, 0, status)
+    if limit_input(guards, feedforward.u_ff, loop.u_fb, loop.u):
+        loop.from_loop.saturated += 1
+        unwind(feedback, guards.excess)
+
+
+@compiled
+def _wind_down(loop: Loop) -> None:
+    """Go to the safe input: along the ramp after an ordinary stop, and at once after a trip."""
+    guards = loop.guards
+    left = 0 if tripped(guards) else loop.ramp_left
+    loop.ramp_left, loop.finished = max(left - 1, 0), left <= 1
+    for i in range(guards.inputs):
+        safe = guards.safe_input[i]
+        loop.u[i] = safe if loop.finished else safe + (loop.u[i] - safe) * (left - 1) / left
+
+
+@compiled
+def _write(loop: Loop) -> None:
+    status = call_int32(loop.write, (loop.device, loop.pace.count, loop.u))
+    if status < 0:
+        stop(loop.guards, stops.DRIVER_ERROR, 0, status)
+        _wind_down(loop)
+        call_int32(loop.write, (loop.device, loop.pace.count, loop.u))
+
+
+@compiled
+def _log(loop: Loop, tick: int) -> None:
+    """Put a row in the ring, or count it as lost: the loop never waits for its reader."""
+    guards, shared = loop.guards, loop.from_loop
+    written = shared.written
+    if written - loop.from_supervisor.consumed >= loop.capacity:
+        shared.lost += 1
+        return
+    inputs, outputs, readings = guards.inputs, guards.outputs, guards.readings
+    row = offset(loop.rows, loop.next_row * (2 + outputs + readings + 3 * inputs))
+    row[0], row[1] = tick, loop.pace.latency
+    copy(loop.feedforward.r, offset(row, 2), outputs)
+    copy(loop.reading, offset(row, 2 + outputs), readings)
+    row = offset(row, 2 + outputs + readings)
+    for i in range(inputs):
+        row[i] = loop.u[i]
+        row[inputs + i] = loop.feedforward.u_ff[i]
+        row[2 * inputs + i] = loop.u_fb[i]
+    loop.next_row = loop.next_row + 1 if loop.next_row + 1 < loop.capacity else 0
+    shared.written = written + 1

@@ -1,0 +1,133 @@
+"""The base of every table, and the kinds of value that keys take."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WithJsonSchema,
+    model_validator,
+)
+
+from forerun.arrays import Floats
+from forerun.errors import InputError, did_you_mean
+from forerun.files.numbers import as_matrix, as_roots, as_vector
+from forerun.units import parse_frequency, parse_period, parse_time
+
+
+class Table(BaseModel):
+    """Unknown keys are errors, and the docstring under a key is its help in editors."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and cls.model_config["extra"] == "forbid":
+            for key in keys.keys() - cls.model_fields.keys():
+                raise InputError(f'has no key "{key}". {did_you_mean(str(key), cls.model_fields)}')
+        return keys
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise InputError(f"expected a number, not {str(value).lower()}.")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _quantity(parse: Callable[[str], float]) -> BeforeValidator:
+    return BeforeValidator(lambda value: parse(value) if isinstance(value, str) else _plain(value))
+
+
+def normal_word(value: Any) -> Any:
+    """A name in any letter case, with underscores or spaces for its hyphens."""
+    if not isinstance(value, str):
+        return value
+    return value.strip().lower().replace("_", "-").replace(" ", "-")
+
+
+def _absolute(path: Any) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError("expected a path, in quotes.")
+    return str(Path(path).expanduser().absolute())
+
+
+def _roots_as_text(value: Any) -> list[float | str]:
+    return [
+        root.real if root.imag == 0 else str(root).strip("()") for root in as_roots(value).tolist()
+    ]
+
+
+def _ranges(value: Any) -> list[list[float]]:
+    try:
+        ranges = np.atleast_2d(np.array(value, dtype=float))
+    except (TypeError, ValueError):
+        ranges = np.empty((0, 0))
+    if ranges.ndim != 2 or ranges.shape[1] != 2 or np.isnan(ranges).any():
+        raise InputError("expected [low, high], or one such pair for each channel.")
+    if (ranges[:, 0] >= ranges[:, 1]).any():
+        raise InputError("in [low, high], low must be less than high.")
+    if not np.isfinite(ranges).all():
+        raise InputError("both ends must be finite. Leave the key out for no limit.")
+    return list(ranges.tolist())
+
+
+def _not_negative(values: list[float]) -> list[float]:
+    if min(values, default=0) < 0:
+        raise InputError("it cannot be negative.")
+    return values
+
+
+def _accepts(*kinds: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": list(kinds)})
+
+
+_TEXT_OR_NUMBER = _accepts("number", "string")
+_ARRAY = _accepts("array", "number", "string")
+
+Number = Annotated[float, BeforeValidator(_plain)]
+Count = Annotated[int, BeforeValidator(_plain), Field(ge=0)]
+Channel = Annotated[int, BeforeValidator(_plain), Field(ge=1)]
+Instant = Annotated[float, _quantity(parse_time), _TEXT_OR_NUMBER]
+Time = Annotated[float, Field(ge=0), _quantity(parse_time), _TEXT_OR_NUMBER]
+PositiveTime = Annotated[float, Field(gt=0), _quantity(parse_time), _TEXT_OR_NUMBER]
+Period = Annotated[float, Field(gt=0), _quantity(parse_period), _TEXT_OR_NUMBER]
+Frequency = Annotated[float, Field(gt=0), _quantity(parse_frequency), _TEXT_OR_NUMBER]
+Word = BeforeValidator(normal_word)
+# Name such a key "file" or "..._file": a relative one then starts at the experiment's folder.
+FilePath = Annotated[str, BeforeValidator(_absolute)]
+Vector = Annotated[list[float], BeforeValidator(lambda value: as_vector(value).tolist()), _ARRAY]
+Sizes = Annotated[Vector, AfterValidator(_not_negative)]
+Matrix = Annotated[list[list[float]], BeforeValidator(lambda v: as_matrix(v).tolist()), _ARRAY]
+RootList = Annotated[list[float | str], BeforeValidator(_roots_as_text), _ARRAY]
+Ranges = Annotated[list[list[float]], BeforeValidator(_ranges), _accepts("array")]
+
+
+def per_channel(values: list[float] | None, channels: int, key: str, default: float = 0) -> Floats:
+    """One value for each channel, from one for all or one for each."""
+    if values is None:
+        return np.full(channels, float(default))
+    if len(values) not in (1, channels):
+        raise InputError(f"{key} has {len(values)} values for {channels} channel(s).")
+    return np.broadcast_to(np.array(values, dtype=float), channels).copy()
+
+
+def range_per_channel(ranges: list[list[float]] | None, channels: int, key: str) -> Floats:
+    """Rows low and high, with a column for each channel."""
+    if ranges is None:
+        ranges = [[-math.inf, math.inf]]
+    return np.array([per_channel(list(ends), channels, key) for ends in zip(*ranges, strict=True)])

@@ -1,0 +1,80 @@
+"""[loop] and [limits]."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from forerun.errors import InputError
+from forerun.schema.base import (
+    Count,
+    Frequency,
+    Period,
+    PositiveTime,
+    Ranges,
+    Sizes,
+    Table,
+    Time,
+    Vector,
+    Word,
+    normal_word,
+)
+
+
+class LoopTable(Table):
+    """The fixed-step loop."""
+
+    period: Annotated[Period, Field(ge=1e-6, le=3600)] | None = None
+    """The time between ticks, or a rate such as "2.5 kHz"."""
+    rate: Annotated[Frequency, Field(le=1e6)] | None = None
+    """Ticks a second, in place of period."""
+    duration: Annotated[PositiveTime, Field(le=1e9)] | None = None
+    """From t = 0, where the reference starts. Left out, or "forever", a run lasts until stopped."""
+    waiting: Annotated[Literal["auto", "sleep", "hybrid", "warm", "spin"], Word] = "auto"
+    """How to wait for the next tick."""
+    cpu: Count | None = None
+    """The processor to pin the loop to, counted from 0."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_forever(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and normal_word(str(keys.get("duration"))) in ("forever", "inf"):
+            return keys | {"duration": None}
+        return keys
+
+    @model_validator(mode="after")
+    def _has_one_period(self) -> "LoopTable":
+        if (self.period is None) == (self.rate is None):
+            raise InputError('needs either period or rate, such as period = "400 us".')
+        return self
+
+    @property
+    def seconds(self) -> float:
+        """The period, however it was given."""
+        return self.period or 1 / (self.rate or 1)
+
+
+class LimitsTable(Table):
+    """What the guards enforce. A value serves all channels, or a list gives one for each."""
+
+    input: Ranges | None = None
+    """[low, high]. The input is clamped to it, and a feedforward beyond it is refused."""
+    slew: Sizes | None = None
+    """The input's greatest change a second; enforced in the same way."""
+    safe_input: Vector | None = None
+    """Written whenever a run ends. 0 by default."""
+    output: Ranges | None = None
+    """[low, high]. A reading outside it trips the run."""
+    following_error: Sizes | None = None
+    """A larger distance between reference and output trips the run."""
+    start_error: Sizes | None = None
+    """The same, at the first tick. Hardware has a default."""
+    max_saturation_time: Time | None = None
+    """An input held at a limit for longer trips the run."""
+    max_missed_ticks: Count | None = None
+    """More missed ticks in a row trip the run. 25 on hardware; the double has no default."""
+    max_stale_ticks: Count | None = None
+    """More ticks in a row without a fresh reading trip the run. By default as max_missed_ticks."""
+    ramp_down: Time = 0.0
+    """How long an ordinary stop takes to reach the safe input. A trip never waits."""
+    supervisor_timeout: PositiveTime | None = None
+    """The loop stops if the supervisor is silent for this long. 1 s on hardware."""

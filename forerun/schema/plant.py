@@ -1,0 +1,95 @@
+"""[plant], and the double's own [driver.plant]."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, WithJsonSchema, model_validator
+
+from forerun.errors import InputError
+from forerun.files.models import (
+    plant_from_fields,
+    plant_from_object,
+    plant_to_fields,
+    read_model,
+)
+from forerun.plant import Plant
+from forerun.schema.base import FilePath, Number, Period, Table, Time
+
+# The keys of each way to give a model. Setting one form replaces another.
+FORMS = (("num", "den"), ("zeros", "poles", "gain"), ("A", "B", "C", "D"), ("modes",), ("file",))
+
+_Numbers = Annotated[Any, WithJsonSchema({"type": ["array", "number", "string"]})]
+_Labels = Annotated[
+    list[str],
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+    WithJsonSchema({"type": ["array", "string"]}),
+]
+
+
+class ModelTable(Table):
+    """A linear model, in one of five forms."""
+
+    num: _Numbers = None
+    """Numerator, highest power first. Nest it as num[output][input] for a transfer matrix."""
+    den: _Numbers = None
+    """Denominator, highest power first."""
+    zeros: _Numbers = None
+    """In rad/s, or in z. Write a complex root as "-92.7+1199.4j"."""
+    poles: _Numbers = None
+    """In rad/s, or in z."""
+    gain: Number | None = None
+    """The factor before ∏(s − zeros) / ∏(s − poles)."""
+    A: _Numbers = None
+    """State matrix, as a list of rows."""
+    B: _Numbers = None
+    """Input matrix."""
+    C: _Numbers = None
+    """Output matrix."""
+    D: _Numbers = None
+    """Feedthrough; 0 if left out."""
+    modes: list[dict[str, Any]] | None = None
+    """Modal parameters: a frequency, a damping ratio and a gain for each mode."""
+    file: FilePath | None = None
+    """A model file: .mat, .npz, .json or .toml."""
+    delay: Time | None = None
+    """The plant's own delay."""
+    dt: Period | None = None
+    """Makes the model discrete, in powers of z. It must equal the loop's period."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_systems(cls, value: Any) -> Any:
+        if isinstance(value, dict | ModelTable | str | int | float | list):
+            return value
+        return plant_to_fields(plant_from_object(value))
+
+    @model_validator(mode="after")
+    def _is_a_plant(self) -> "ModelTable":
+        _ = self.plant
+        return self
+
+    @cached_property
+    def plant(self) -> Plant:
+        keys = {key: getattr(self, key) for key in ModelTable.model_fields}
+        given = {key: value for key, value in keys.items() if value is not None}
+        if self.file is None:
+            return plant_from_fields(given)
+        if others := given.keys() - {"file", "delay", "dt"}:
+            raise InputError(f"has both file and {', '.join(sorted(others))}. Keep one form.")
+        stored = read_model(Path(self.file))
+        delay = stored.delay if self.delay is None else self.delay
+        return Plant(stored.system, delay, self.dt or stored.dt)
+
+
+class PlantTable(ModelTable):
+    """The model that designs are made for."""
+
+    input_unit: _Labels | None = None
+    """Such as "A". It labels results, and converts nothing."""
+    output_unit: _Labels | None = None
+    """Such as "m"."""
+    input_name: _Labels | None = None
+    """Such as "current"."""
+    output_name: _Labels | None = None
+    """Such as "position"."""

@@ -1,0 +1,1 @@
+"""What a person looks at: summaries, figures, reports and the live page."""

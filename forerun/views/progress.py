@@ -1,0 +1,51 @@
+"""A progress bar on standard error, which appears only on a terminal."""
+
+from typing import Any, Self
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+from forerun.plan import Plan
+from forerun.runtime.attendant import Attendant, Steerable
+from forerun.units import with_unit
+from forerun.views.summaries import common_unit
+
+
+class ProgressBar(Attendant):
+    """Follows a run as its attendant, or a simulation through `show` and `reach`."""
+
+    def __init__(self) -> None:
+        console = Console(stderr=True)
+        self._progress = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TextColumn("{task.fields[figures]}", markup=False),
+            console=console,
+            transient=True,
+            refresh_per_second=5,
+            redirect_stdout=False,
+            disable=not console.is_terminal,
+        )
+
+    def show(self, plan: Plan) -> None:
+        self._plan = plan
+        self._task = self._progress.add_task(plan.name, total=plan.ticks, figures="")
+        self._progress.start()
+
+    def reach(self, tick: int, more: str = "") -> None:
+        figures = f"t = {tick * self._plan.period:.2f} s{more}"
+        self._progress.update(self._task, completed=tick - self._plan.first_tick, figures=figures)
+
+    def begin(self, run: Steerable) -> None:
+        self.show(run.plan)
+
+    def status(self, status: dict[str, Any]) -> None:
+        error = with_unit(status["max_error"], common_unit(self._plan.output_units))
+        self.reach(status["tick"], f", error {error}, {status['missed_ticks']} missed")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._progress.disable:
+            self._progress.stop()

@@ -1,0 +1,133 @@
+"""Designs and results as a few lines of text, in sensible units."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from forerun.plan import Plan
+from forerun.runtime.result import Result
+from forerun.units import with_unit
+
+Rows = list[tuple[str, str]]
+
+# Findings that have a line of their own.
+_COMMON = {
+    *("name", "method", "period", "ticks", "preactuation", "preview"),
+    *("delay", "margins", "schedule", "predicted", "notes"),
+}
+
+
+def common_unit(units: Iterable[str]) -> str:
+    """The unit of a figure taken over all channels: theirs, if they agree."""
+    distinct = set(units)
+    return distinct.pop() if len(distinct) == 1 else ""
+
+
+def block(title: str, rows: Rows, notes: Iterable[str] = (), style: str = "bold") -> Group:
+    """A title over labelled lines. All of it is plain text, whatever brackets it holds."""
+    table = Table.grid(padding=(0, 2), pad_edge=True)
+    table.add_column(style="dim", no_wrap=True)
+    table.add_column(overflow="fold")
+    for label, value in rows:
+        table.add_row(Text(label), Text(value))
+    return Group(Text(title, style), table, *(Text(note, "yellow") for note in notes))
+
+
+def margin_rows(margins: Mapping[str, Any]) -> Rows:
+    if margins["peak_sensitivity"] is None:
+        return [("feedback", "none")]
+    rows = []
+    if margins["phase_margin_deg"] is not None:
+        where = with_unit(margins["crossover_hz"], "Hz")
+        rows.append(("phase margin", f"{margins['phase_margin_deg']:.1f}° at {where}"))
+    gains = [
+        f"{margins[f'{key}_db']:+.1f} dB at {with_unit(margins[f'{key}_hz'], 'Hz')}"
+        for key in ("gain_margin", "lower_gain_margin")
+        if margins[f"{key}_db"] is not None
+    ]
+    if gains:
+        rows.append(("gain margin", ", ".join(gains)))
+    peak, radius = margins["peak_sensitivity"], margins["spectral_radius"]
+    return [*rows, ("closed loop", f"peak sensitivity {peak:.2f}, largest pole {radius:.6f}")]
+
+
+def design_summary(plan: Plan, saved: object = None) -> Group:
+    findings = plan.findings
+    length = "until stopped" if plan.ticks is None else f"{plan.ticks} ticks"
+    rows = [("period", f"{with_unit(plan.period, 's', 6)}, {length}")]
+    rows += [
+        (key, with_unit(findings[key], "s", 4))
+        for key in ("preactuation", "delay")
+        if findings[key]
+    ]
+    rows += margin_rows(findings["margins"])
+    for key, value in findings.items():
+        if key not in _COMMON:
+            rows.append((key.replace("_", " "), _shown(value)))
+    if findings["schedule"]:
+        rows.append(("switches to", ", ".join(findings["schedule"])))
+    rows.append(("error on the model", _errors(plan, findings["predicted"])))
+    rows.append(("peak input", _input(plan, findings["predicted"])))
+    rows += [("plan", str(saved))] if saved else []
+    return block(f"{plan.name}: {findings['method']}", rows, findings["notes"])
+
+
+def result_summary(result: Result) -> Group:
+    plan, figures = result.plan, result.as_dict()
+    ticks = f"{result.ticks} at {with_unit(result.period, 's', 6)}"
+    rows = [("ticks", ticks)]
+    if result.latency_us is not None:
+        missed = "none"
+        if result.missed_ticks:
+            share = result.missed_ticks / (result.ticks + result.missed_ticks)
+            stall = with_unit(result.longest_gap * result.period, "s")
+            missed = f"{result.missed_ticks} ({share:.2%}); the longest stall cost {stall}"
+        latencies = [f"{k} {with_unit(v * 1e-6, 's')}" for k, v in result.latency_us.items()]
+        rows += [("missed ticks", missed), ("latency", ", ".join(latencies))]
+    rows.append(("error", _errors(plan, figures)))
+    if result.predicted:
+        part = result.predicted["ticks"] < result.ticks
+        first = f" (first {result.predicted['ticks']} ticks)" if part else ""
+        rows.append(("with no tick missed", _errors(plan, result.predicted) + first))
+    rows.append(("peak input", _input(plan, figures)))
+    for key in ("saturated_ticks", "stale_ticks", "lost_samples"):
+        if figures[key]:
+            rows.append((key.replace("_", " "), str(figures[key])))
+    if result.recording:
+        rows.append(("recording", str(result.recording)))
+    how = "simulated" if result.latency_us is None else f"on {plan.driver.kind}"
+    ending = f"TRIPPED, {result.stop_reason}" if result.fault else result.stop_reason
+    title = f"{result.name}: {result.method}, {how}: {ending}"
+    notes = [*plan.findings.get("notes", []), *result.warnings, result.message]
+    return block(title, rows, filter(None, notes), "bold red" if result.fault else "bold")
+
+
+def _errors(plan: Plan, figures: Mapping[str, Any]) -> str:
+    unit = common_unit(plan.output_units)
+    labels = {
+        "max_error": "at most",
+        "max_intersample_error": "between samples",
+        "rms_error": "rms",
+    }
+    found = {label: figures.get(key) for key, label in labels.items()}
+    return ", ".join(f"{with_unit(v, unit)} {label}" for label, v in found.items() if v is not None)
+
+
+def _input(plan: Plan, figures: Mapping[str, Any]) -> str:
+    return with_unit(figures["peak_input"], common_unit(plan.input_units), 4)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_shown(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        if any(isinstance(item, dict) for item in value):
+            return "\n".join(map(_shown, value[:30])) + ("\n…" if len(value) > 30 else "")
+        items = [f"[{_shown(item)}]" if isinstance(item, list) else _shown(item) for item in value]
+        return ", ".join(items if len(items) <= 16 else [*items[:12], f"… ({len(items)} in all)"])
+    return str(value)

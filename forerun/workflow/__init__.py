@@ -1,0 +1,1 @@
+"""What the commands do, as functions: the layer that knows both design and run."""

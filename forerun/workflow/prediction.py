@@ -1,0 +1,88 @@
+"""Simulates a plan on its own model, to learn what it will ask of the plant."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from forerun.arrays import Floats
+from forerun.offline_design.methods.interface import Prediction
+from forerun.plan import Double, LiftedPlayer, Limits, Plan, Tape, TapePlayer
+from forerun.recording.samples import Samples
+from forerun.runtime.simulation import simulate_plan
+from forerun.units import with_unit
+from forerun.waveform import Waveform
+
+_LEAST_TICKS, _MOST_TICKS = 20_000, 5_000_000
+
+
+def eventful_time(waveform: Waveform) -> float:
+    """Seconds after which the waveform only repeats itself."""
+    speeds = np.abs(waveform.rates[waveform.rates != 0])
+    slowest = 2 * math.pi / speeds.min(initial=math.inf)
+    return float(waveform.starts.max(initial=0) + waveform.cycle_length + 2 * slowest)
+
+
+def shortened(plan: Plan, least_ticks: int = _LEAST_TICKS) -> Plan:
+    """The plan up to where a long run has shown all that it will do."""
+    waveforms = [plan.reference, *(each.signal for each in plan.double.disturbances)]
+    waveforms += [plan.shaper.source] if plan.shaper.source else []
+    ends = [eventful_time(waveform) / plan.period for waveform in waveforms]
+    tapes: list[tuple[Tape, int]] = [(plan.excitation, 1)] if plan.excitation else []
+    for feedforward in plan.feedforwards:
+        if isinstance(feedforward.player, TapePlayer):
+            tapes.append((feedforward.player.tape, 1))
+        elif isinstance(feedforward.player, LiftedPlayer):
+            tapes.append((feedforward.player.changes, feedforward.player.frame))
+    ends += [(tape.first + len(tape.samples)) * stride for tape, stride in tapes]
+    last_change = max((change.tick for change in plan.changes), default=0)
+    end = min(max(ends) + last_change + least_ticks, _MOST_TICKS)
+    return replace(plan, end_tick=min(plan.end_tick, max(round(end), plan.first_tick + 1)))
+
+
+def predict(plan: Plan, nominal: Double) -> Prediction:
+    free = replace(shortened(plan), double=nominal, limits=Limits.none(plan.inputs, plan.outputs))
+    result = simulate_plan(free)
+    samples, (low, high) = result.signals, plan.limits.input_range
+    with np.errstate(over="ignore", invalid="ignore"):
+        settled = math.sqrt(np.mean(samples.error[len(samples) // 2 :] ** 2))
+    diverges = (
+        "makes the loop diverge on the model" if result.stop_reason.startswith("non_") else ""
+    )
+    return Prediction(
+        ticks=result.ticks,
+        max_error=result.max_error,
+        rms_error=result.rms_error,
+        settled_rms_error=settled,
+        max_intersample_error=result.max_intersample_error or 0.0,
+        peak_input=result.peak_input,
+        beyond_limits=diverges or _beyond_limits(plan, samples),
+        saturates=bool(((samples.u < low) | (samples.u > high)).any()),
+    )
+
+
+def _beyond_limits(plan: Plan, samples: Samples) -> str:
+    u, limits = samples.u_ff, plan.limits
+    low, high = limits.input_range
+
+    def worst(excess: Floats) -> tuple[int, int, str]:
+        row, channel = map(int, np.unravel_index(excess.argmax(), excess.shape))
+        on = f" on input {channel + 1}" if plan.inputs > 1 else ""
+        return row, channel, f"{on} at t = {with_unit(samples.t[row], 's')}"
+
+    # A feedforward of 0 asks for nothing, even where the range does not include 0.
+    if (excess := np.where(u == 0, 0, np.maximum(u - high, low - u))).max() > 0:
+        row, channel, where = worst(excess)
+        return (
+            f"needs {with_unit(u[row, channel], plan.input_units[channel], 4)}{where}, outside "
+            f"[limits] input = [{low[channel]:g}, {high[channel]:g}]"
+        )
+    # The first tick's step from rest is left to the slew limiter.
+    slew = np.abs(np.diff(u, axis=0, prepend=u[:1])) / plan.period
+    if (slew > limits.slew).any():
+        row, channel, where = worst(slew - limits.slew)
+        return (
+            f"changes by {slew[row, channel]:.4g} a second{where}, beyond "
+            f"[limits] slew = {limits.slew[channel]:g}"
+        )
+    return ""
