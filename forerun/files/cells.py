@@ -12,9 +12,9 @@ from forerun.arrays import Floats
 from forerun.errors import InputError
 
 SPACES = " "
-_NUMBER = re.compile(r"[-+]?(?:\d[\d.,']*|[.,]\d+)(?:[eEdD][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?((\d+|[1-9]\d{0,2}([.,']\d{3})+)([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?")
 _NOT_A_NUMBER = re.compile(r"[-+]?(nan|inf|infinity|na|n/a|null|none|#.+)", re.IGNORECASE)
-_DATE_OR_CLOCK = re.compile(r"\d+[-/.]\w+[-/.]\d+\b.*|\d+:\d\d.*")
+_DATE_OR_CLOCK = re.compile(r"\d+([-/.])(\d\d?|[A-Za-z]{3})\1\d+.*|\d+:\d\d.*")
 CHOOSE_DECIMAL = 'Set decimal = "," if the comma is the decimal mark, and decimal = "." if not.'
 
 
@@ -32,7 +32,7 @@ class LineError(InputError):
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under one decimal mark or the other."""
-    return bool(_NUMBER.fullmatch(cell)) and not _DATE_OR_CLOCK.fullmatch(cell)
+    return bool(_NUMBER.fullmatch(cell))
 
 
 def is_word(cell: str) -> bool:

@@ -19,7 +19,8 @@ _BASES = ("m", "V", "A", "N", "Nm", "rad", "Pa", "W", "Hz", "s")
 _SPELT_BASES = {"meter": "m", "metre": "m", "volt": "V", "amp": "A", "ampere": "A", "newton": "N"}
 _OTHER_CASE = {"MM": "mm", "UM": "um", "CM": "cm", "hz": "Hz", "HZ": "Hz", "khz": "kHz"}
 _OTHER_CASE |= {"KHz": "kHz", "KHZ": "kHz", "v": "V", "micron": "um", "microns": "um"}
-_UNCLEAR_CASE = ("mv", "MV", "ma", "MA", "uv", "UV", "ua", "UA", "NM", "mhz", "MHZ")
+_OTHER_CASE |= {"Mm": "mm", "Um": "um", "uM": "um", "Cm": "cm"}
+_UNCLEAR_CASE = ("mv", "MV", "ma", "MA", "Mv", "Ma", "uv", "UV", "ua", "UA", "NM", "mhz", "MHZ")
 _PLAIN_UNITS = ("db", "deg", "degree", "degrees", "°", "radian", "radians", "%", "counts", "abs")
 _TIME_NAME = re.compile(
     r"((elapsed|relative|rel|sample|sim) ?)?(t|time|times|time ?stamps?|tout|zeit|temps|tiempo"
@@ -81,7 +82,10 @@ def si_factor(unit: str) -> float:
     """What takes "mm", "µm/A" or "mm/s²" to SI. A unit that is not known has the factor 1."""
     parts = _plain(unit).split("/")
     for part in parts:
-        if part in _UNCLEAR_CASE:
+        # The first letter may be in the wrong case, or a µ from another code page.
+        bases = "|".join(_BASES)
+        doubtful = re.fullmatch(rf"(?i)([pnumk]|[^\x00-\x7f°]+)({bases})(\^?2|²)?", part)
+        if doubtful and not _factor(part) and not seconds_in(part):
             raise InputError(
                 f'"{part}" may or may not be a unit with a prefix. Write it in brackets and in '
                 'its proper case, as in "u [mV]", or rename the column.'
@@ -102,6 +106,8 @@ def _factor(unit: str) -> float | None:
     if spelt := re.fullmatch(rf"({'|'.join(_SPELT_PREFIXES)})?(\w+?)s?", unit.lower()):
         base = _SPELT_BASES.get(spelt[2])
         unit = _SPELT_PREFIXES.get(spelt[1], "") + base if base else unit
+    if unit in _UNCLEAR_CASE:
+        return None
     unit = _OTHER_CASE.get(unit, unit)
     if unit in _BASES:
         return 1.0

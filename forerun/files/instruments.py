@@ -1,6 +1,7 @@
 """Layouts that only one kind of instrument writes, turned into ordinary tables, line for line."""
 
 import re
+from itertools import pairwise
 
 from forerun.files.cells import LineError, is_number, split_cells
 
@@ -29,7 +30,7 @@ def _labview(lines: list[str]) -> list[str]:
     if len(headings) < 2:
         return lines
     kept = list(lines)
-    for previous, heading in zip(headings, headings[1:], strict=False):
+    for previous, heading in pairwise(headings):
         if lines[heading] != lines[previous] or not re.match(r"[-+\d]", lines[previous + 1]):
             raise LineError(
                 heading + 1,

@@ -14,7 +14,11 @@ from forerun.files.variables import Cell, Unreadable
 
 _ALIASES = {
     **{key.lower(): key for key in PLANT_KEYS},
-    **{"numerator": "num", "denominator": "den", "z": "zeros", "p": "poles", "k": "gain"},
+    "numerator": "num",
+    "denominator": "den",
+    "z": "zeros",
+    "p": "poles",
+    "k": "gain",
     **dict.fromkeys(("ts", "sampletime"), "dt"),
     **dict.fromkeys(("inputdelay", "outputdelay", "iodelay", "deadtime"), "delay"),
 }
@@ -33,7 +37,7 @@ def plant_fields(variables: Mapping[str, Any]) -> dict[str, Any]:
     scope = _scope(variables)
     names: dict[str, list[str]] = {}
     for name in scope:
-        if (key := _key(name)) and scope[name] is not None:
+        if key := _key_of_value(name, scope[name]):
             names.setdefault(key, []).append(name)
     forms = _complete_forms(scope)
     if forms:
@@ -53,8 +57,14 @@ def _key(name: str) -> str | None:
     return _ALIASES.get(name.strip().lower().replace("_", ""))
 
 
+def _key_of_value(name: str, value: Any) -> str | None:
+    """A struct or an object called P or K is a plant or a controller, not poles or a gain."""
+    whole = isinstance(value, dict) or (isinstance(value, Unreadable) and value.kind != "pickle")
+    return None if value is None or (whole and len(name) == 1) else _key(name)
+
+
 def _complete_forms(variables: Mapping[str, Any]) -> list[set[str]]:
-    keys = {_key(name) for name, value in variables.items() if value is not None}
+    keys = {_key_of_value(name, value) for name, value in variables.items()}
     return [form for form in _FORMS if form <= keys]
 
 

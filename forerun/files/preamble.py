@@ -63,12 +63,15 @@ def read_headings(
     rows = [(line, cells) for line, cells in rows if cells and not is_setting(line.text)]
     # Comments may stand between the names and the numbers, or hold the names themselves.
     plain = [(line, cells) for line, cells in rows if not COMMENT.match(line.text)]
-    for candidates in (plain[-2:], rows[-2:], rows[:1]):
+    comments = [row for row in rows if row not in plain]
+    for candidates in (plain[-2:], rows[-2:], comments[:1]):
         if found := _names_and_units([cells for _, cells in candidates], first_row, width):
             break
     else:
         found = [""] * width, [""] * width
-        if plain and separator != SPACES:
+        # Words between spaces are a title, unless they carry units that would be lost.
+        bracketed = re.findall(r"[(\[](.*?)[)\]]", plain[-1][0].text) if plain else []
+        if plain and (separator != SPACES or any(map(is_unit, bracketed))):
             _refuse_misfit(*plain[-1], width)
     names, units = found
     signals = [i for i, pair in enumerate(zip(names, units, strict=True)) if not is_time(*pair)]
@@ -92,6 +95,7 @@ def _heading_cells(line: Line, separator: str, width: int) -> list[str]:
     if separator == SPACES or COMMENT.match(line.text):
         splits.append(re.split(r"\s{2,}", text.strip()))
         splits.append(re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text.replace('"', "")))
+    splits.append(re.split(r"(?<=[)\]])\s+", text.strip()))
     own = split_cells(text, separator)
     splits.insert(len(splits) if separator == SPACES else 0, own)
     return next((cells for cells in splits if len(cells) == width), own)
@@ -124,7 +128,7 @@ def _names_and_units(
 
 def _fits(cells: list[str], first_row: list[str], width: int) -> bool:
     """Whether `cells` can be the names of the columns."""
-    if _SIGNAL_UNITS.fullmatch(cells[0]) or not all(cells[1:]) and not _aligned(cells, first_row):
+    if _SIGNAL_UNITS.fullmatch(cells[0]) or not (all(cells[1:]) or _aligned(cells, first_row)):
         return False
     # A scope numbers its channels; any other row with numbers is a setting.
     axis = is_time(*split_heading(cells[0])) or is_index(cells[0], "")

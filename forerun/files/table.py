@@ -232,5 +232,5 @@ class Table:
 
 
 def _scaled(values: Floats, factor: float) -> Floats:
-    # 1000 is exact in binary and 0.001 is not, so dividing rounds once where multiplying does twice.
+    # 1000 is exact in binary and 0.001 is not, so dividing rounds only once.
     return values / float(f"{1 / factor:.12g}") if factor < 1 else values * factor

@@ -116,7 +116,14 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252")
+        if _CONTROL_CHARACTER.search(head.decode("latin-1")):
+            raise
+        # Byte by byte, since a file edited in two programs may hold both encodings.
+        return re.sub(
+            "[\udc80-\udcff]",
+            lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"),
+            data.decode("utf-8", "surrogateescape"),
+        )
 
 
 def _nearest_file(path: Path) -> str:

@@ -32,6 +32,8 @@ def read_text_table(path: Path, decimal: str | None) -> Table:
     if not text.isascii():
         for typeset, plain in _TYPOGRAPHY.items():
             text = text.replace(typeset, plain)
+        # Chinese and Japanese keyboards type full-width brackets and digits.
+        text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
     try:
         return _parse(path, text.split("\n"), decimal)
     except LineError as error:
@@ -81,7 +83,7 @@ def _parse(path: Path, lines: list[str], decimal: str | None) -> Table:
         path,
         lines=np.array(numbers),
         flaws={new: flaws[old] for new, old in enumerate(kept) if old in flaws},
-        remarks=frozenset(new for new, old in enumerate(kept) if "number" not in kinds[old]),
+        remarks=frozenset(new for new, old in enumerate(kept) if kinds[old] == {"word"}),
     )
     index = table.time_column() if any(table.names) else None
     if index is not None and index not in table.remarks:
@@ -131,11 +133,14 @@ def _usual_layout(sample: Sequence[Line], separator: str) -> tuple[bool, ...]:
 def _first_data_line(head: Sequence[Line], separator: str, layout: tuple[bool, ...]) -> int:
     """The first typical row, or the first damaged one above it, which must not pass as a title."""
     rows = [[] if COMMENT.match(text) else split_cells(text, separator) for _, text in head]
-    start = next(
+    typical = [
         index
         for index, row in enumerate(rows)
         if tuple(map(is_number, row)) == layout and not is_setting(head[index].text)
-    )
+    ]
+    # A setting such as "Channels,1" has the layout of a row that begins with a date or nothing.
+    lettered = rows[typical[-1]][0][:1].isalpha()
+    start = next(index for index in typical if rows[index][0][:1].isalpha() == lettered)
     key = layout.index(True)
     for index in reversed(range(start)):
         row = rows[index]
@@ -152,8 +157,9 @@ def _first_data_line(head: Sequence[Line], separator: str, layout: tuple[bool, .
             heading = split_heading(row[0])
             named = is_time(*heading) or is_index(*heading) or is_setting(head[index].text)
             below_names = index > 0 and len(rows[index - 1]) == len(row) == len(layout)
-            below_names = below_names and is_time(*split_heading(rows[index - 1][0]))
-            damaged = below_names and not named and any(map(is_number, numeric))
+            below_names = below_names and not any(map(is_number, rows[index - 1]))
+            measured = any(map(is_number, numeric)) or re.fullmatch(r"\S+ ?-?\d+[.,]\d+", row[0])
+            damaged = below_names and not named and measured
         if not damaged:
             break
         start = index

@@ -6,7 +6,8 @@ Kalman, 1966). Every result is checked against the elements' own responses.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ Grid = list[list[Floats]]  # coefficients by output and input
 
 # How exact the coefficients are is not known, so each of these relative errors is tried.
 _NOISES = (0.0, 4 * ROUNDING, 1e-13, 1e-11, 1e-9, 1e-7)
+_RANK_TOLERANCES = (1e-4, 1e-6, 1e-9, 1e-12)
 _TOLERANCE = 1e-6  # of each element's response
 
 
@@ -45,7 +47,7 @@ def realise_transfer_matrix(num: Grid, den: Grid, discrete: bool) -> StateSpace:
         for noise in (*_NOISES[1:], _NOISES[0]):
             factors = {key: _factor(*pair, noise, origin) for key, pair in found.items()}
             elements = _elements(num, den, factors, origin)
-            for system in _candidates(elements, max(1e3 * noise, 1e-12), origin):
+            for system in _candidates(elements, origin):
                 fewer = best is None or system.order < best.order
                 if fewer and _reproduces(system, num, den, elements, discrete):
                     best = system
@@ -61,7 +63,7 @@ def _factor(polynomial: Floats, roots: Complexes, noise: float, origin: float) -
     # A conversion from state space leaves an integrator near 0, by an error relative to the rest.
     sizes = np.abs(roots)
     sizes = sizes[sizes > 1e-6 * sizes.max(initial=0)]
-    floor = float(sizes.min()) if sizes.size and noise > _NOISES[1] else 0.0
+    floor = float(sizes.min()) if sizes.size and noise > _NOISES[1] and not origin else 0.0
     errors = root_errors(polynomial, roots, noise, floor)
     merged = merge_repeated(roots, errors)
     for exact in (0.0, origin):
@@ -100,16 +102,15 @@ def _elements(
     return [list(map(element, *rows)) for rows in zip(num, den, strict=True)]
 
 
-def _candidates(
-    elements: list[list[Element]], rank_tolerance: float, origin: float
-) -> Iterator[StateSpace]:
+def _candidates(elements: list[list[Element]], origin: float) -> Iterator[StateSpace]:
     """Cascades come first, to win a tie: they keep each element's relative degree exactly."""
     columns = [list(column) for column in zip(*elements, strict=True)]
-    for build in (
+    builders: list[Callable[[], StateSpace]] = [
         lambda: cascade_rows(elements),
         lambda: transposed(cascade_rows(columns)),
-        lambda: partial_fractions(elements, rank_tolerance),
-    ):
+        *(partial(partial_fractions, elements, tolerance) for tolerance in _RANK_TOLERANCES),
+    ]
+    for build in builders:
         try:
             system = build()
         except (InputError, np.linalg.LinAlgError):
