@@ -9,6 +9,7 @@ from forerun.plan import Plan
 from forerun.recording.plan_store import save_plan
 from forerun.runtime.result import Result
 from forerun.runtime.simulation import simulate_plan
+from forerun.schema.base import normal_word
 from forerun.workflow.loading import PathLike, Source, load_experiment, naming, stored_plan
 from forerun.workflow.overrides import Overrides
 from forerun.workflow.planner import Planner
@@ -20,6 +21,7 @@ def design(
     *,
     overrides: Overrides | None = None,
     overwrite: bool = False,
+    allow_code: bool = False,
 ) -> Plan:
     """Design an experiment, and check it for stability and against its limits.
 
@@ -30,6 +32,7 @@ def design(
         output: Where to save the plan.
         overrides: Keys to set, such as {"feedforward.method": "eai"}. None removes one.
         overwrite: Whether `output` may replace a file.
+        allow_code: Let a plan or recording file run the user's code that it names.
 
     Raises:
         InputError: The experiment is wrong.
@@ -40,11 +43,8 @@ def design(
         37.2
     """
     path = output_path(output, overwrite)
-    plan = None if overrides else stored_plan(experiment)
-    if plan is None:
-        loaded = load_experiment(experiment, overrides)
-        with naming(experiment):
-            plan = Planner(loaded).plan()
+    # Only a new design simulates, and so could run a control law.
+    plan = runnable_plan(experiment, overrides, allow_code or not overrides, on_device=False)
     if path:
         save_plan(plan, path, overwrite)
     return plan
@@ -65,7 +65,6 @@ def simulate(
     Args:
         experiment: As for `design`. A recording repeats its live changes.
         output: The recording to write. Without one, the signals stay in memory.
-        allow_code: Let a plan or recording file run the user's code that it names.
         intersample: Whether to find the error between samples, which takes most of the time.
         progress: Called with the latest tick now and then.
 
@@ -90,14 +89,31 @@ def output_path(output: PathLike | None, overwrite: bool) -> Path | None:
     return path
 
 
-def runnable_plan(
-    experiment: Source, overrides: Overrides | None, allow_code: bool, on_device: bool
-) -> Plan:
-    """The plan. One from a file looks like mere data, so it runs no code that it names unasked."""
-    stored = None if isinstance(experiment, Plan) else stored_plan(experiment)
-    if stored and not allow_code and (stored.law or (on_device and stored.driver.kind == "python")):
+def require_trust(experiment: Source, allow_code: bool, on_device: bool) -> Plan | None:
+    """The plan that `experiment` is or holds, if any.
+
+    A plan file looks like mere data, so the user's code that it names is not run unasked.
+    """
+    stored = stored_plan(experiment)
+    if stored is None or allow_code or isinstance(experiment, Plan):
+        return stored
+    # Overrides make a new plan from the stored experiment, which need not agree with the old one.
+    tables = stored.experiment
+    kinds = (stored.driver.kind, normal_word(str(tables.get("driver", {}).get("kind"))))
+    if stored.law or tables.get("feedback", {}).get("law") or (on_device and "python" in kinds):
         raise InputError(
             f"{experiment} names a control law or driver of the user's own, and would run that "
             "code. If you trust it, give --allow-code."
         )
-    return design(stored or experiment, overrides=overrides)
+    return stored
+
+
+def runnable_plan(
+    experiment: Source, overrides: Overrides | None, allow_code: bool, on_device: bool
+) -> Plan:
+    stored = require_trust(experiment, allow_code, on_device)
+    if stored and not overrides:
+        return stored
+    loaded = load_experiment(experiment, overrides)
+    with naming(experiment):
+        return Planner(loaded).plan()

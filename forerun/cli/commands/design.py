@@ -13,13 +13,20 @@ def command(
     ] = None,
     settings: common.Settings = None,
     overwrite: common.Overwrite = False,
+    allow_code: common.AllowCode = False,
     as_json: common.Json = False,
 ) -> None:
     """Design the feedforward, and check stability and limits."""
     from forerun.views.summaries import design_summary
     from forerun.workflow.design import design
 
-    plan = design(experiment, output, overrides=common.overrides(settings), overwrite=overwrite)
+    plan = design(
+        experiment,
+        output,
+        overrides=common.overrides(settings),
+        overwrite=overwrite,
+        allow_code=allow_code,
+    )
     if as_json:
         common.print_json(plan.findings | {"plan": str(output.absolute()) if output else None})
     else:

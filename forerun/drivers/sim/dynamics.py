@@ -122,7 +122,7 @@ def _chain(roots: Roots, time_unit: float, centre: float) -> StateSpace:
     system = StateSpace.static(np.ones((1, 1)))
     for denominator in poles:
         order = len(denominator) - 1
-        numerator = np.ones(1)
+        numerator: Floats = np.ones(1)
         for i, candidate in enumerate(zeros):
             if len(candidate) <= len(denominator):
                 numerator = zeros.pop(i)

@@ -1,0 +1,57 @@
+"""The look that all figures share, and how they are saved."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from forerun.errors import InputError
+from forerun.outputs import check_writable, replacing
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+SUFFIXES = (".png", ".pdf", ".svg")
+
+_STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.grid": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "font.size": 9,
+    "grid.color": "#E4E4E4",
+    "grid.linewidth": 0.6,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "pdf.fonttype": 42,  # publishers refuse Type 3
+    "savefig.dpi": 200,
+}
+
+
+@contextmanager
+def new_figure(width: float = 7.0, height: float = 4.0) -> Iterator[Figure]:
+    """A figure, in inches. Draw on it inside the block, where the style holds."""
+    with matplotlib.rc_context(_STYLE):
+        yield Figure(figsize=(width, height), layout="constrained")
+
+
+def literal(text: str) -> str:
+    """A name or unit from a user's file, which Matplotlib must not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def check_figure_path(path: Path, overwrite: bool) -> None:
+    """Call it before the work, so that none is done for a figure that cannot be saved."""
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path}: a figure's name must end in {', '.join(SUFFIXES)}.")
+    check_writable(path, overwrite)
+
+
+def save_figure(figure: Figure, path: Path, overwrite: bool = False) -> None:
+    check_figure_path(path, overwrite)
+    with matplotlib.rc_context(_STYLE), replacing(path) as partial:
+        figure.savefig(partial)
