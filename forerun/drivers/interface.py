@@ -33,7 +33,6 @@ class Declaration:
         measured: How many channels it reads after the plant's outputs.
         hardware: Whether it can move something real.
         resources: Names of what it must have to itself, the same in every process.
-        runs_code: The user's file that opening it runs, if any.
     """
 
     delay: float = 0.0
@@ -42,7 +41,6 @@ class Declaration:
     measured: int = 0
     hardware: bool = True
     resources: tuple[str, ...] = ()
-    runs_code: str = ""
 
 
 class DriverTable(Table):
@@ -64,8 +62,6 @@ class Device:
     read: int
     write: int
     wait: int = 0
-    #: Whether its functions call Python, so that the loop must share the interpreter.
-    calls_python: bool = False
 
     def start(self) -> None:
         """Start clocks, watchdogs and amplifiers. The first tick follows at once."""
