@@ -84,7 +84,11 @@ def commas_are_decimal(sample: Sequence[Line], heading: str, decimal: str | None
     one_number = r"\s*[-+]?(\d+|\d{1,3}(\.\d{3})+),\d+([eE][-+]?\d+)?\s*"
     if not pairs or not all(re.fullmatch(one_number, line.text) for line in pairs):
         return False
-    if any(re.search(r",.*\d\s*,|\d\s*,\s*-", line.text) for line in sample):
+    # A second comma, or a sign or a decimal point beside one, shows that it separates.
+    if any(
+        re.search(r",.*\d\s*,|\d\s*,[\s+-]+\d|,\d*\.|(\.\d{1,2}|\.\d{4,}|^\W*0\.\d+),", line.text)
+        for line in sample
+    ):
         return False
     if decimal:
         return decimal == ","

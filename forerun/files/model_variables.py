@@ -24,7 +24,7 @@ _ALIASES = {
 }
 _FORMS = ({"num", "den"}, {"poles", "gain"}, {"A", "B", "C"}, {"modes"})
 _OPTIONAL = {"poles": "zeros", "A": "D"}
-_MATLAB_MODELS = ("tf", "zpk", "ss", "idtf", "idss", "idpoly", "idproc", "genss", "uss", "opaque")
+_MATLAB_MODELS = ("tf", "zpk", "ss", "idtf", "idss", "idpoly", "idproc", "genss", "uss")
 _EXPORTS = {
     "tf": ("[num, den, Ts] = tfdata({});", "'num', 'den'"),
     "zpk": ("[z, p, k, Ts] = zpkdata({});", "'z', 'p', 'k'"),
@@ -84,7 +84,7 @@ def _scope(variables: Mapping[str, Any]) -> Mapping[str, Any]:
         return variables[structs[0]]
     for name, value in variables.items():
         if isinstance(value, Unreadable) and value.kind in _MATLAB_MODELS:
-            name = "sys" if name == "None" else name
+            name = value.name or name
             extract, saved = _EXPORTS.get(value.kind.removeprefix("id"), _EXPORTS["ss"])
             raise InputError(
                 f"{name} is a MATLAB {value.kind} object, which only MATLAB can read. Export its "
@@ -157,7 +157,7 @@ def _modes(modes: Any) -> Any:
     """One table for each mode, also from a struct of vectors or a structured array."""
     if isinstance(modes, np.ndarray) and modes.dtype.names:
         return [{name: mode[name] for name in modes.dtype.names} for mode in modes.ravel()]
-    if not isinstance(modes, dict) or (count := np.size(modes.get("frequency"))) < 2:
+    if not isinstance(modes, dict) or (count := np.size(modes.get("frequency", 0))) < 2:
         return modes
     tables: list[dict[str, Any]] = [{} for _ in range(count)]
     for key, value in modes.items():

@@ -148,7 +148,8 @@ def _fewest_states(residues: Any, tolerance: float) -> tuple[Any, Any, Any]:
     def shifted(rows: Any, blocks: int) -> Any:
         return np.pad(rows[:, blocks * inputs :], ((0, 0), (0, blocks * inputs)))
 
-    basis, levels = top[:0], []
+    basis = top[:0]
+    levels: list[int] = []
     for level in reversed(range(terms)):
         rows = shifted(top, level)
         for _ in range(2):
@@ -160,9 +161,7 @@ def _fewest_states(residues: Any, tolerance: float) -> tuple[Any, Any, Any]:
     return n, basis[:, :inputs] * by_input, by_output[:, None] * top @ basis.conj().T
 
 
-def _parallel(
-    blocks: list[tuple[Floats, Floats, Floats]], elements: list[list[Element]]
-) -> StateSpace:
+def _parallel(blocks: list[tuple[Any, Any, Any]], elements: list[list[Element]]) -> StateSpace:
     d = np.array([[e.gain * (len(e.zeros) == e.poles.total()) for e in row] for row in elements])
     order = sum(len(block[0]) for block in blocks)
     _check_states(order)

@@ -149,8 +149,8 @@ def _first_data_line(head: Sequence[Line], separator: str, layout: tuple[bool, .
         numeric = [cell for cell, number in zip(row, layout, strict=False) if number and cell]
         if len(row) > key and not is_word(row[key]):
             words = [cell for cell in numeric if re.search(r"[^\W\d]{2}", cell)]
-            damaged = numeric and not all(map(is_word, numeric))
-            damaged = damaged and (row[key] or any(map(is_number, numeric)))
+            damaged = not all(map(is_word, numeric))
+            damaged = damaged and bool(row[key] or any(map(is_number, numeric)))
             title = len(row) != len(layout) or (len(row) == 1 and " " in row[0])
             damaged = damaged and not (words and title)
         else:
@@ -159,7 +159,7 @@ def _first_data_line(head: Sequence[Line], separator: str, layout: tuple[bool, .
             below_names = index > 0 and len(rows[index - 1]) == len(row) == len(layout)
             below_names = below_names and not any(map(is_number, rows[index - 1]))
             measured = any(map(is_number, numeric)) or re.fullmatch(r"\S+ ?-?\d+[.,]\d+", row[0])
-            damaged = below_names and not named and measured
+            damaged = below_names and not named and bool(measured)
         if not damaged:
             break
         start = index

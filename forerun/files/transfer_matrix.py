@@ -24,6 +24,7 @@ Grid = list[list[Floats]]  # coefficients by output and input
 _NOISES = (0.0, 4 * ROUNDING, 1e-13, 1e-11, 1e-9, 1e-7)
 _RANK_TOLERANCES = (1e-4, 1e-6, 1e-9, 1e-12)
 _TOLERANCE = 1e-6  # of each element's response
+_LOOSE_TOLERANCE = 1e-4
 
 
 class _Factors(NamedTuple):
@@ -42,21 +43,41 @@ def realise_transfer_matrix(num: Grid, den: Grid, discrete: bool) -> StateSpace:
     roots = {p.tobytes(): p for grid in (num, den) for row in grid for p in row if len(p)}
     found = {key: (polynomial, find_roots(polynomial)) for key, polynomial in roots.items()}
     origin = 1.0 if discrete else 0.0
-    best: StateSpace | None = None
+    candidates = []
     with np.errstate(all="ignore"):
         for noise in (*_NOISES[1:], _NOISES[0]):
             factors = {key: _factor(*pair, noise, origin) for key, pair in found.items()}
             elements = _elements(num, den, factors, origin)
-            for system in _candidates(elements, origin):
-                fewer = best is None or system.order < best.order
-                if fewer and _reproduces(system, num, den, elements, discrete):
-                    best = system
-    if best is None:
+            candidates += [(system, elements) for system in _candidates(elements, origin)]
+        near: list[tuple[int, float, StateSpace]] = []
+        for system, elements in sorted(candidates, key=lambda pair: pair[0].order):
+            misfit = _misfit(system, num, den, elements, discrete)
+            if misfit <= _TOLERANCE:
+                # An input cannot steady the second copy of an unstable pole, so a looser fit is
+                # the lesser harm.
+                unstable = _unstable_poles(system, discrete)
+                near = [
+                    fit
+                    for fit in near
+                    if fit[0] < system.order and _unstable_poles(fit[2], discrete) < unstable
+                ]
+                if not near:
+                    return system
+                break
+            if misfit <= _LOOSE_TOLERANCE:
+                near.append((system.order, misfit, system))
+    if not near:
         raise InputError(
             f"the transfer matrix has more than {MAX_ORDER} states, or coefficients too inexact "
             "to tell which poles its elements share. Give it as A, B, C and D, or as modes."
         )
-    return best
+    return min(near, key=lambda fit: fit[:2])[2]
+
+
+def _unstable_poles(system: StateSpace, discrete: bool) -> int:
+    poles = np.linalg.eigvals(system.a)
+    growth = np.abs(poles) - 1 if discrete else poles.real
+    return int((growth >= -1e-12 * np.abs(poles)).sum())
 
 
 def _factor(polynomial: Floats, roots: Complexes, noise: float, origin: float) -> _Factors:
@@ -79,7 +100,7 @@ def _elements(
     poles = np.concatenate([factors[key].roots for key in keys])
     errors = np.concatenate([factors[key].errors for key in keys])
     for group in clusters(poles, errors):
-        surest = min(group, key=lambda i: (poles[i] != origin, errors[i], abs(poles[i])))
+        surest = min(group, key=lambda i: (poles[i] != origin, errors[i], np.abs(poles[i])))
         crosses_axis = poles[group].imag.min() <= 0 <= poles[group].imag.max()
         poles[group] = poles[surest].real if crosses_axis else poles[surest]
     ends = np.cumsum([len(factors[key].roots) for key in keys])
@@ -118,9 +139,10 @@ def _candidates(elements: list[list[Element]], origin: float) -> Iterator[StateS
         yield StateSpace(system.a + origin * np.eye(system.order), system.b, system.c, system.d)
 
 
-def _reproduces(
+def _misfit(
     system: StateSpace, num: Grid, den: Grid, elements: list[list[Element]], discrete: bool
-) -> bool:
+) -> float:
+    """The largest relative error of an element's response that rounding does not explain."""
     poles = np.array(list({p for row in elements for element in row for p in element.poles}))
     rates = np.log(poles[poles != -1] + 1 + 0j) if discrete else poles
     sizes = np.abs(rates[rates != 0]) if rates.any() else np.ones(1)
@@ -133,12 +155,12 @@ def _reproduces(
         [np.linalg.solve(s * np.eye(system.order) - system.a, system.b) for s in points]
     )
     responses, terms = system.c @ states + system.d, np.abs(system.c) @ np.abs(states)
+    misfits = []
     for i, j in np.ndindex(system.outputs, system.inputs):
         top, bottom = (np.polyval(grid[i][j], points) for grid in (num, den))
         top_size, bottom_size = (np.polyval(np.abs(g[i][j]), np.abs(points)) for g in (num, den))
         wanted = np.abs(top / bottom)
         rounding = (top_size + wanted * bottom_size) / np.abs(bottom) + terms[:, i, j]
-        allowed = _TOLERANCE * wanted + 30 * ROUNDING * rounding
-        if not (np.abs(responses[:, i, j] - top / bottom) <= allowed).all():
-            return False
-    return True
+        excess = np.abs(responses[:, i, j] - top / bottom) - 30 * ROUNDING * rounding
+        misfits.append(np.where(excess <= 0, 0, excess / wanted))
+    return float(np.max(misfits))

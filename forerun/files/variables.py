@@ -25,6 +25,7 @@ class Unreadable(NamedTuple):
     """A variable that only the program that saved it can open: a MATLAB object, or a pickle."""
 
     kind: str
+    name: str = ""  # where SciPy files a MATLAB object under "None"
 
 
 class Cell(NamedTuple):
@@ -118,10 +119,10 @@ def _unpacked_size(path: Path, limit_bytes: int) -> int:
 def _from_scipy(value: Any, limit_bytes: int) -> Any:
     kind = type(value).__name__
     if kind == "MatlabOpaque":
-        # SciPy has changed the name of the field that holds the class.
-        field = "_Class" if "_Class" in value.dtype.names else "s2"
-        name = value[field].ravel()[0]
-        return Unreadable(name.decode() if isinstance(name, bytes) else str(name))
+        # Its texts end with the type system and the class, after the variable's name if any.
+        texts = [part for part in value.ravel()[0].item() if isinstance(part, bytes | str)]
+        *names, _, name_of_class = (t.decode() if isinstance(t, bytes) else t for t in texts)
+        return Unreadable(name_of_class, *names)
     if kind in ("MatlabObject", "MatlabFunction"):
         return Unreadable(getattr(value, "classname", "function_handle"))
     if hasattr(value, "toarray"):
@@ -141,7 +142,7 @@ def _from_scipy(value: Any, limit_bytes: int) -> Any:
 
     if value.dtype.names and value.size == 1:
         return convert(value.ravel()[0])
-    rows = value.reshape(len(value), -1) if value.size else []
+    rows: Any = value.reshape(len(value), -1) if value.size else []
     return Cell([[convert(item) for item in row] for row in rows])
 
 
