@@ -123,7 +123,9 @@ def _names_and_units(
     if all_units and (seconds_in(bare[0]) or (width == 1 and len(bare[0]) > 1)):
         return bare, list(bare)
     names, units = zip(*map(split_heading, last), strict=True)
-    return list(names), list(units)
+    # A logger may head its time with the unit alone, as in "ms,u"; s and h could be lengths.
+    seconds = width > 1 and len(last[0]) > 1 and last[0].lower() != "min" and seconds_in(last[0])
+    return list(names), [last[0] if seconds else units[0], *units[1:]]
 
 
 def _fits(cells: list[str], first_row: list[str], width: int) -> bool:

@@ -25,11 +25,19 @@ _NOISES = (0.0, 4 * ROUNDING, 1e-13, 1e-11, 1e-9, 1e-7)
 _RANK_TOLERANCES = (1e-4, 1e-6, 1e-9, 1e-12)
 _TOLERANCE = 1e-6  # of each element's response
 _LOOSE_TOLERANCE = 1e-4
+_WORTH_REFITTING = 1e-2
+_EVALUATION_ERROR = 30 * ROUNDING
 
 
 class _Factors(NamedTuple):
     roots: Complexes
     errors: Floats
+
+
+class _Samples(NamedTuple):
+    points: Complexes  # values of s or z
+    wanted: Complexes  # points × outputs × inputs
+    rounding: Floats  # the error that the coefficients' own rounding may cause in `wanted`
 
 
 def realise_transfer_matrix(num: Grid, den: Grid, discrete: bool) -> StateSpace:
@@ -51,7 +59,13 @@ def realise_transfer_matrix(num: Grid, den: Grid, discrete: bool) -> StateSpace:
             candidates += [(system, elements) for system in _candidates(elements, origin)]
         near: list[tuple[int, float, StateSpace]] = []
         for system, elements in sorted(candidates, key=lambda pair: pair[0].order):
-            misfit = _misfit(system, num, den, elements, discrete)
+            samples = _samples(num, den, elements, discrete)
+            misfit = _misfit(system, samples)
+            # With more states than points, a fit would prove nothing.
+            if _TOLERANCE < misfit < _WORTH_REFITTING and system.order <= len(samples.points):
+                refitted = _refitted(system, samples)
+                if (better := _misfit(refitted, samples)) < misfit:
+                    system, misfit = refitted, better
             if misfit <= _TOLERANCE:
                 # An input cannot steady the second copy of an unstable pole, so a looser fit is
                 # the lesser harm.
@@ -139,10 +153,7 @@ def _candidates(elements: list[list[Element]], origin: float) -> Iterator[StateS
         yield StateSpace(system.a + origin * np.eye(system.order), system.b, system.c, system.d)
 
 
-def _misfit(
-    system: StateSpace, num: Grid, den: Grid, elements: list[list[Element]], discrete: bool
-) -> float:
-    """The largest relative error of an element's response that rounding does not explain."""
+def _samples(num: Grid, den: Grid, elements: list[list[Element]], discrete: bool) -> _Samples:
     poles = np.array(list({p for row in elements for element in row for p in element.poles}))
     rates = np.log(poles[poles != -1] + 1 + 0j) if discrete else poles
     sizes = np.abs(rates[rates != 0]) if rates.any() else np.ones(1)
@@ -151,16 +162,41 @@ def _misfit(
     # Just off the axis, where undamped poles and zeros lie.
     points = np.concatenate([omegas, rates.imag[rates.imag > 0][:60]]) * (1j + 1.7e-3)
     points = np.exp(points) if discrete else points
-    states = np.array(
-        [np.linalg.solve(s * np.eye(system.order) - system.a, system.b) for s in points]
-    )
-    responses, terms = system.c @ states + system.d, np.abs(system.c) @ np.abs(states)
-    misfits = []
-    for i, j in np.ndindex(system.outputs, system.inputs):
+    wanted = np.zeros((len(points), len(num), len(num[0])), dtype=complex)
+    rounding = np.zeros(wanted.shape)
+    for i, j in np.ndindex(wanted.shape[1:]):
         top, bottom = (np.polyval(grid[i][j], points) for grid in (num, den))
         top_size, bottom_size = (np.polyval(np.abs(g[i][j]), np.abs(points)) for g in (num, den))
-        wanted = np.abs(top / bottom)
-        rounding = (top_size + wanted * bottom_size) / np.abs(bottom) + terms[:, i, j]
-        excess = np.abs(responses[:, i, j] - top / bottom) - 30 * ROUNDING * rounding
-        misfits.append(np.where(excess <= 0, 0, excess / wanted))
-    return float(np.max(misfits))
+        wanted[:, i, j] = top / bottom
+        rounding[:, i, j] = (top_size + np.abs(top / bottom) * bottom_size) / np.abs(bottom)
+    return _Samples(points, wanted, _EVALUATION_ERROR * rounding)
+
+
+def _states(system: StateSpace, points: Complexes) -> Complexes:
+    identity = np.eye(system.order)
+    return np.array([np.linalg.solve(s * identity - system.a, system.b) for s in points])
+
+
+def _misfit(system: StateSpace, samples: _Samples) -> float:
+    """The largest relative error of an element's response that rounding does not explain."""
+    states = _states(system, samples.points)
+    rounding = samples.rounding + _EVALUATION_ERROR * np.abs(system.c) @ np.abs(states)
+    excess = np.abs(system.c @ states + system.d - samples.wanted) - rounding
+    return float(np.where(excess <= 0, 0, excess / np.abs(samples.wanted)).max())
+
+
+def _refitted(system: StateSpace, samples: _Samples) -> StateSpace:
+    """C corrected by least squares, since close poles magnify the noise in their residues."""
+    states = _states(system, samples.points)
+    errors = samples.wanted - system.c @ states - system.d
+    allowed = _TOLERANCE * np.abs(samples.wanted) + samples.rounding
+    c = system.c.copy()
+    for i in range(system.outputs):
+        used = allowed[:, i] > 0
+        terms = np.column_stack([states.transpose(0, 2, 1)[used], errors[:, i][used]])
+        terms /= allowed[:, i][used, None]
+        terms = np.vstack([terms.real, terms.imag])
+        sizes = np.linalg.norm(terms[:, :-1], axis=0)
+        sizes[sizes == 0] = 1
+        c[i] += np.linalg.lstsq(terms[:, :-1] / sizes, terms[:, -1])[0] / sizes
+    return StateSpace(system.a, system.b, c, system.d)

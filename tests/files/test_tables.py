@@ -42,6 +42,7 @@ SAME_TABLE = {
     "savetxt": "# t u\n" + BODY,
     "comments": "# rig 3\nt,u\n# checked, twice\n" + BODY.replace("\n", "\n% x\n", 1),
     "unit row": "Time;Out\n[ms];[mV]\n0;500\n0,4;-1250\n0,8;1250000\n1,2;1\n",
+    "unit as name": "millis,u\n0,0.5\n0.4,-1.25\n0.8,1250\n1.2,0.001\n",
     "unit suffix": "time_us,u_mA\n0,500\n400,-1250\n800,1250000\n1200,1\n",
     "upper case": "TIME (MS),Y [µM]\n0,5e5\n.4,-1.25e6\n.8,1.25e9\n1.2,1e3\n".upper(),
     "full width": "Time（ms）,u\n0,0.5\n0.4,−1.25\n0.8,1250\n1.2,0.001\n",
