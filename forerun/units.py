@@ -56,7 +56,7 @@ def split_ticks(seconds: float, period: float) -> tuple[int, float]:
 def ticks_covering(seconds: float, period: float) -> int:
     """The fewest periods that last at least `seconds`."""
     whole, rest = split_ticks(seconds, period)
-    return whole + (rest > 0)
+    return whole + bool(rest > 0)
 
 
 def with_unit(value: float, unit: str = "", digits: int = 3) -> str:

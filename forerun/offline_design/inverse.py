@@ -80,7 +80,9 @@ def stable_inverse(roots: Roots, reference: Waveform, start: float, end: float) 
     degree = len(poles) - len(zeros)
     signal = Panels.fit(edges, lambda times: _differentiated(reference, poles[:degree], times))
     error = signal.unresolved / (signal.size or 1)
-    for zero, pole in zip(zeros, poles[degree:], strict=True):
+    # Stable zeros go first, while the signal is still 0 before the reference begins. After an
+    # unstable one they would need its whole past.
+    for zero, pole in sorted(zip(zeros, poles[degree:], strict=True), key=lambda z: z[0].real > 0):
         before = signal
         signal = Panels(edges, before.series + (zero - pole) * before.lag(zero).series)
         error = max(error, max(signal.unresolved, 1e-16 * before.size) / (signal.size or 1))

@@ -6,6 +6,7 @@ leaves the lifted input matrix only the conditioning that the problem itself has
 stage, whose canonical form has 6e25.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,61 +15,48 @@ import scipy.linalg
 from forerun.arrays import Complexes, Floats
 from forerun.offline_design.panels import ORDER, Panels, merged, nodes, resolving, weights
 
-_FRAMES_AT_ONCE = 256
+_NODES_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True)
 class Frame:
-    """One frame, with a tick for each of the plant's poles.
+    """One frame of ticks.
 
     Attributes:
         edges: Panels that tile it, in seconds from its start.
-        modes: The basis on them, one function for each state.
-        kernel: The change of state from an input's values at the panels' nodes.
-        input_matrix: The change of state from the inputs that are held through its ticks.
+        kernel: From an input's values at the panels' nodes to the change of state. If the frame
+            has more ticks than states, further rows give each tick's nearest held value.
+        inverse: From those rows to the held inputs.
+        condition: By how much that can magnify an error.
     """
 
     edges: Floats
-    modes: list[Panels]
     kernel: Floats
-    input_matrix: Floats
+    inverse: Floats
+    condition: float
 
-    def changes(self, signal: Panels, starts: Floats) -> Floats:
-        """The change of state that `signal` brings about in each frame, as (frame, state).
+    def changes(self, signal: Panels, starts: Floats, kinks: Floats) -> Floats:
+        """The kernel applied to `signal` in each frame. Quadrature must not straddle its `kinks`.
 
         This is x_d[i + 1] − A·x_d[i] of Ohnishi's eq. (35), without subtracting like states.
         """
-        offsets, length = nodes(self.edges).ravel(), self.edges[-1]
-        parts = np.array_split(starts, -(-len(starts) // _FRAMES_AT_ONCE))
-        changes = np.vstack([self._integrate(signal, part, offsets) for part in parts])
-        # The signal may have a kink at any of its own edges, which quadrature must not straddle.
-        frames = np.floor((signal.edges - starts[0]) / length).astype(int)
-        inside = (frames >= 0) & (frames < len(starts))
-        frames, kinks = frames[inside], signal.edges[inside]
-        split = np.unique(frames)
-        for group in np.array_split(split, max(len(split) // _FRAMES_AT_ONCE, 1)):
-            if len(group):
-                bounds = zip(
-                    frames.searchsorted(group), frames.searchsorted(group, "right"), strict=True
-                )
-                cuts = [kinks[a:b] - starts[i] for i, (a, b) in zip(group, bounds, strict=True)]
-                changes[group] = self._integrate_split(signal, starts[group], cuts)
-        return changes
-
-    def _integrate(self, signal: Panels, starts: Floats, offsets: Floats) -> Floats:
-        values = signal((starts[:, None] + offsets).ravel()).real
-        return values.reshape(len(starts), -1) @ self.kernel.T
-
-    def _integrate_split(self, signal: Panels, starts: Floats, cuts: list[Floats]) -> Floats:
-        grids = [merged(self.edges, each.clip(0, self.edges[-1])) for each in cuts]
-        offsets = np.concatenate([nodes(grid).ravel() for grid in grids])
-        sizes = [(len(grid) - 1) * ORDER for grid in grids]
-        weighted = signal(np.repeat(starts, sizes) + offsets).real
-        weighted = weighted * np.concatenate([weights(grid).ravel() for grid in grids])
-        firsts = np.cumsum([0, *sizes[:-1]])
-        return np.column_stack(
-            [np.add.reduceat(m(offsets).real * weighted, firsts) for m in self.modes]
+        offsets = nodes(self.edges).ravel()
+        parts = np.array_split(
+            starts, min(len(starts) * len(offsets) // _NODES_AT_ONCE + 1, len(starts))
         )
+        values = (signal((part[:, None] + offsets).ravel()).real for part in parts)
+        changes = np.vstack([each.reshape(-1, len(offsets)) @ self.kernel.T for each in values])
+
+        lefts = (starts[:, None] + self.edges[:-1]).ravel()
+        kinks = kinks[(kinks > starts[0]) & (kinks < starts[-1] + self.edges[-1])]
+        kinked = np.unique(lefts.searchsorted(kinks, side="right") - 1)
+        if len(kinked):
+            frame, panel = np.divmod(kinked, len(self.edges) - 1)
+            excess = signal.quadrature_excess(lefts[kinked], np.diff(self.edges)[panel], kinks)
+            kernels = self.kernel.reshape(len(self.kernel), -1, ORDER)
+            for each in np.unique(panel):
+                changes[frame[panel == each]] -= excess[panel == each] @ kernels[:, each].T
+        return changes
 
     def steady_changes(self, s: Complexes) -> Complexes:
         """The same as a transfer function of the frame's start, at the square matrix `s`."""
@@ -76,17 +64,40 @@ class Frame:
         return np.tensordot(self.kernel, shifts, 1)
 
 
-def lift_frame(poles: Complexes, period: float) -> Frame:
-    n, length = len(poles), len(poles) * period
+def lift_frame(poles: Complexes, period: float, ticks: int) -> Frame:
+    length = ticks * period
     # Seen from the frame's start, a stable mode grows: it is a transient that runs backwards.
     rates = -poles[np.argsort(np.abs(poles), kind="stable")]
-    ticks = np.arange(n + 1) * period
-    edges = merged(ticks, resolving(np.array([0.0, length]), rates))
-    norms = np.sqrt(np.diff(edges)[:, None] / (2.0 * np.arange(ORDER) + 1)).ravel()
+    edges = merged(np.arange(ticks + 1) * period, resolving(np.array([0.0, length]), rates))
+    times, areas = nodes(edges).ravel(), weights(edges).ravel()
+    # Scaled so that a state's change is of the size of the input.
+    kernel = (
+        np.array([mode(times).real for mode in _modes(rates, edges)]) * areas / math.sqrt(length)
+    )
+    tick = np.floor(nodes(edges).mean(axis=1) / period).repeat(ORDER)
+    holds = tick == np.arange(ticks)[:, None]
+    left, gains, right = np.linalg.svd(kernel @ holds.T, full_matrices=False)
+    gains = np.maximum(gains, 1e-100)
+    inverse = right.T / gains @ left.T
+    # Against 1/√ticks, which is what held inputs give a mode that they fully reach.
+    condition = float(1 / (gains[-1] * math.sqrt(ticks)))
+    if ticks > len(poles):
+        # The freedom that is left goes to staying near the continuous input. A tick's mean, less
+        # its second Legendre coefficient, is the held value that matches it to fourth order.
+        x = 2 * (times / period - tick) - 1
+        kernel = np.vstack([kernel, holds * areas / period * (1 - 2.5 * (3 * x**2 - 1))])
+        inverse = np.hstack([inverse, np.eye(ticks) - right.T @ right])
+    return Frame(edges, kernel, inverse, condition)
 
-    # Arnoldi's process. Solving x' = rate·x + (the last function) brings in one more mode, and
-    # repeated or close poles need no care.
-    origin = length if rates[0].real > 0 else 0.0
+
+def _modes(rates: Complexes, edges: Floats) -> list[Panels]:
+    """A real orthonormal basis of the exponentials with these rates, by Arnoldi's process.
+
+    Solving x' = rate·x + (the last function) brings in one more, and repeated or close rates need
+    no care.
+    """
+    norms = np.sqrt(np.diff(edges)[:, None] / (2.0 * np.arange(ORDER) + 1)).ravel()
+    origin = edges[-1] if rates[0].real > 0 else 0.0
     latest = Panels.fit(edges, lambda times: np.exp(rates[0] * (times - origin)))
     basis = np.zeros((0, len(norms)), dtype=complex)
     for k, rate in enumerate(rates):
@@ -95,10 +106,5 @@ def lift_frame(poles: Complexes, period: float) -> Frame:
             vector = vector - (basis.conj() @ vector) @ basis
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
         latest = Panels(edges, (basis[-1] / norms).reshape(-1, ORDER))
-    real = np.linalg.svd(np.vstack([basis.real, basis.imag]), full_matrices=False)[2][:n] / norms
-    # Scaled so that a state's change is of the size of the input.
-    modes = [Panels(edges, row.reshape(-1, ORDER) / np.sqrt(length)) for row in real]
-
-    kernel = np.array([mode(nodes(edges).ravel()).real for mode in modes]) * weights(edges).ravel()
-    tick_of_node = np.floor(nodes(edges).mean(axis=1) / period).repeat(ORDER)
-    return Frame(edges, modes, kernel, kernel @ (tick_of_node[:, None] == np.arange(n)))
+    real = np.linalg.svd(np.vstack([basis.real, basis.imag]), full_matrices=False)[2][: len(rates)]
+    return [Panels(edges, (row / norms).reshape(-1, ORDER)) for row in real]

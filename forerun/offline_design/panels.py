@@ -62,6 +62,25 @@ class Panels:
         mirrored = _solve_forwards(widths[::-1], -root, -self.series[::-1] * _MIRROR)
         return Panels(self.edges, mirrored[::-1] * _MIRROR)
 
+    def quadrature_excess(self, lefts: Floats, widths: Floats, kinks: Floats) -> Floats:
+        """By how much the values at some cells' nodes overstate the series that fits each best.
+
+        With this taken off, Gauss's rule is exact for the function times any polynomial of the
+        cell, in spite of the `kinks` inside it. The cells are in order and do not overlap.
+        """
+        grid = np.unique(np.concatenate([lefts, lefts + widths, kinks]))
+        middles = (grid[:-1] + grid[1:]) / 2
+        cell = (lefts.searchsorted(middles) - 1).clip(0)
+        inside = (middles > lefts[cell]) & (middles < (lefts + widths)[cell])
+        cell, times = cell[inside], nodes(grid)[inside]
+        weighted = self(times.ravel()).real.reshape(times.shape) * weights(grid)[inside]
+        x = 2 * (times - lefts[cell, None]) / widths[cell, None] - 1
+        series = np.zeros((len(lefts), ORDER))
+        np.add.at(series, cell, np.einsum("pn,pnk->pk", weighted, legendre.legvander(x, ORDER - 1)))
+        fitted = series * _ODD / widths[:, None] @ legendre.legvander(_NODES, ORDER - 1).T
+        own = lefts[:, None] + widths[:, None] * (_NODES + 1) / 2
+        return np.asarray(self(own.ravel()).real.reshape(own.shape) - fitted)
+
     @property
     def size(self) -> float:
         """A bound on the function's modulus."""
