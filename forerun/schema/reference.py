@@ -1,8 +1,8 @@
 """[reference]. Disturbances of the double are written in the same way."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
 from forerun.errors import InputError
 from forerun.schema.base import Count, Frequency, PositiveTime, Table, Time, Vector
@@ -18,6 +18,18 @@ def _odd(degree: int) -> int:
 
 
 Degree = Annotated[Count, Field(le=99), AfterValidator(_odd)]
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Columns = Annotated[
+    list[str],
+    BeforeValidator(lambda value: [str(column) for column in _listed(value)]),
+    WithJsonSchema({"type": ["array", "string", "integer"]}),
+]
+DecimalMark = Literal[".", ","]
 
 
 class ReferenceTable(Table):

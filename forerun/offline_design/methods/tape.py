@@ -1,0 +1,112 @@
+"""Plays the user's own input file, one row for each tick, exactly as it is written."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+
+from forerun.arrays import Floats
+from forerun.errors import DesignError, InputError
+from forerun.files.tables import read_table
+from forerun.files.text import naming
+from forerun.offline_design.methods.interface import Design, Problem
+from forerun.offline_design.tapes import MAX_TAPE_TICKS
+from forerun.plan import Tape, TapePlayer
+from forerun.schema.base import FilePath, Instant, Table, Word
+from forerun.schema.reference import Columns, DecimalMark
+from forerun.units import split_ticks, ticks_covering, with_unit
+
+# Share of a period by which a printed time stamp may miss its tick.
+_STAMP_ERROR = 0.05
+
+
+class Options(Table):
+    file: FilePath | None = None
+    """The table that tape plays, with a column for each input. Negative times are preactuation."""
+    columns: Columns | None = None
+    """By name, or by number from 1. By default all but the time."""
+    decimal: DecimalMark | None = None
+    """For text in which the numbers themselves do not tell."""
+    start: Instant = 0.0
+    """Added to the table's times; without any, the time of its first row."""
+    repeat: bool = False
+    """Follow the last row with the first, without end."""
+    after: Annotated[Literal["zero", "hold"], Word] = "zero"
+    """What follows the last row: 0, or that row for ever."""
+    resample: bool = False
+    """Interpolate linearly where the table's times are not the loop's ticks."""
+
+
+def tape(problem: Problem, options: Options) -> Design:
+    if options.file is None:
+        raise DesignError('needs an input to play. Give one, such as file = "input.csv".')
+    with naming("[feedforward]"):
+        first, rows = _read(Path(options.file), options, problem)
+    cycle_rows = len(rows) if options.repeat else int(options.after == "hold")
+    end, notes = (first + len(rows)) * problem.period, []
+    cut_off = not cycle_rows and "after" not in options.model_fields_set and rows[-1].any()
+    if cut_off and end < problem.end - (problem.limits.ramp_ticks + 0.5) * problem.period:
+        notes.append(
+            f"The tape ends at t = {with_unit(end, 's', 6)}, before the run does, and drops to 0. "
+            'Set after = "hold" to keep its last row.'
+        )
+    if first * problem.period >= problem.end:
+        raise DesignError(
+            f"would begin at t = {with_unit(first * problem.period, 's', 6)}, when the run is "
+            f"over. Set start = {options.start - first * problem.period:.9g} to begin at 0."
+        )
+    return Design(
+        TapePlayer(Tape(rows, first, cycle_rows)),
+        min(first, 0),
+        findings={"tape_rows": len(rows)},
+        notes=tuple(notes),
+    )
+
+
+def _read(path: Path, options: Options, problem: Problem) -> tuple[int, Floats]:
+    """The first row's tick, and a row for each tick from there."""
+    table, period = read_table(path, decimal=options.decimal), problem.period
+    rows, times = table.signals(options.columns), table.times()
+    if rows.shape[1] != problem.model.inputs:
+        raise InputError(
+            f"{path}: has {rows.shape[1]} signal(s), but the plant has {problem.model.inputs} "
+            'input(s). Choose a column for each, such as columns = ["u"].'
+        )
+    times = options.start + (np.arange(len(rows)) * period if times is None else times)
+    if max(-times[0], times[-1] - times[0]) > MAX_TAPE_TICKS * period:
+        raise InputError(
+            f"{path}: runs from {times[0]:g} s to {times[-1]:g} s, beyond the limit of "
+            f"{MAX_TAPE_TICKS} ticks. Check the unit of its times, and start."
+        )
+    first = round(times[0] / period)
+    misses = np.abs(times / period - first - np.arange(len(rows))) > _STAMP_ERROR
+    if not misses.any():
+        return first, rows
+    ticks = np.arange(ticks_covering(times[0], period), split_ticks(times[-1], period)[0] + 1)
+    if not len(ticks):
+        raise InputError(f"{path}: all its rows lie between two ticks. Check its times.")
+    if not options.resample:
+        row = int(misses.argmax())
+        raise InputError(
+            f"{path}: row {row + 1} is at t = {with_unit(times[row], 's', 6)}, but the loop's "
+            f"period of {with_unit(period, 's', 6)} would play it at "
+            f"{with_unit((first + row) * period, 's', 6)}. Give a row for each tick, or set "
+            "resample = true."
+        )
+    if options.repeat:
+        ticks, times, rows = _closed(path, int(ticks[0]), times, rows, period)
+    return int(ticks[0]), np.column_stack([np.interp(ticks * period, times, u) for u in rows.T])
+
+
+def _closed(
+    path: Path, first: int, times: Floats, rows: Floats, period: float
+) -> tuple[np.ndarray, Floats, Floats]:
+    """The ticks of one whole cycle, and the table with its first row again at the end."""
+    length = (times[-1] - times[0]) * len(times) / max(len(times) - 1, 1)
+    if abs(length / period - round(length / period)) > _STAMP_ERROR:
+        raise InputError(
+            f"{path}: one round lasts {with_unit(length, 's', 6)}, which is no whole number of "
+            "periods, so it cannot repeat. Change its length or [loop] period."
+        )
+    ticks = first + np.arange(round(length / period))
+    return ticks, np.append(times, times[0] + length), np.vstack([rows, rows[:1]])
