@@ -44,6 +44,7 @@ def read_plan(file: h5py.File) -> plan.Plan:
     found = _read(member(file, "plan"))
     if not isinstance(found, plan.Plan):
         raise InputError("it is damaged: /plan is not a plan.")
+    _ = found.experiment, found.findings  # text that is not JSON is damage too
     return found
 
 

@@ -19,7 +19,7 @@ from pydantic import (
 
 from forerun.arrays import Floats
 from forerun.errors import InputError, did_you_mean
-from forerun.files.numbers import as_matrix, as_roots, as_vector
+from forerun.files.numbers import as_matrix, as_vector
 from forerun.units import parse_frequency, parse_period, parse_time
 
 
@@ -66,23 +66,12 @@ def _absolute(path: Any) -> str:
     return str(Path(path).expanduser().absolute())
 
 
-def _roots_as_text(value: Any) -> list[float | str]:
-    return [
-        root.real if root.imag == 0 else str(root).strip("()") for root in as_roots(value).tolist()
-    ]
-
-
 def _ranges(value: Any) -> list[list[float]]:
-    try:
-        ranges = np.atleast_2d(np.array(value, dtype=float))
-    except (TypeError, ValueError):
-        ranges = np.empty((0, 0))
-    if ranges.ndim != 2 or ranges.shape[1] != 2 or np.isnan(ranges).any():
+    ranges = as_matrix(value)
+    if ranges.shape[1] != 2:
         raise InputError("expected [low, high], or one such pair for each channel.")
     if (ranges[:, 0] >= ranges[:, 1]).any():
         raise InputError("in [low, high], low must be less than high.")
-    if not np.isfinite(ranges).all():
-        raise InputError("both ends must be finite. Leave the key out for no limit.")
     return list(ranges.tolist())
 
 
@@ -113,7 +102,6 @@ FilePath = Annotated[str, BeforeValidator(_absolute)]
 Vector = Annotated[list[float], BeforeValidator(lambda value: as_vector(value).tolist()), _ARRAY]
 Sizes = Annotated[Vector, AfterValidator(_not_negative)]
 Matrix = Annotated[list[list[float]], BeforeValidator(lambda v: as_matrix(v).tolist()), _ARRAY]
-RootList = Annotated[list[float | str], BeforeValidator(_roots_as_text), _ARRAY]
 Ranges = Annotated[list[list[float]], BeforeValidator(_ranges), _accepts("array")]
 
 

@@ -111,6 +111,9 @@ def _explain(error: ErrorDetails) -> str:
     else:
         expected = error["msg"].replace("Input should be", "expected").replace("a valid ", "a ")
         message = f"{expected[0].lower()}{expected[1:]}, not {_shown(error['input'])}."
+        if error["type"] == "literal_error":
+            guess = did_you_mean(str(error["input"]), error["ctx"]["expected"].split("'")[1::2])
+            message += f" {guess}" if guess.endswith("?") else ""
     return f"[{table}] {key}: {message}" if key else f"[{table}] {message}"
 
 

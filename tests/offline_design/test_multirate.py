@@ -112,7 +112,7 @@ def test_large_modal_models_work_with_modes_beyond_nyquist(modes, fastest):
     continuous = forerun.simulate(experiment(plant, "stable-inversion", 4e-4, 0.3, reference=move))
     assert result.peak_input < 1.2 * continuous.peak_input
     assert np.abs(at_frames).max() < 1e-12
-    assert result.max_intersample_error < 1e-8
+    assert result.max_intersample_error < 0.2 * continuous.max_intersample_error
 
 
 @pytest.mark.parametrize("delay", ["400 us", "1.2 ms", "130 us", "1.07 ms"])

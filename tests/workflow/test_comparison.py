@@ -1,0 +1,34 @@
+import pytest
+
+import forerun
+from forerun.workflow.comparison import compare
+
+
+def test_every_method_is_either_simulated_or_explained():
+    comparison = compare("analog-rig")
+    assert len(comparison.results) + len(comparison.refused) == 19
+    assert {"none", "nzi", "cai", "eai", "zpetc", "multirate"} <= comparison.results.keys()
+    assert "file" in comparison.refused["tape"]
+    alone = forerun.simulate("analog-rig", overrides={"feedforward.method": "zpe"})
+    assert comparison.results["zpe"].max_error == alone.max_error
+
+
+@pytest.mark.parametrize("preactuation", ["auto", "10 ms", 0])
+def test_auto_has_the_least_error_that_the_limits_and_preactuation_allow(preactuation):
+    overrides = {"feedforward.preactuation": preactuation, "limits.input": [-1.5, 1.5]}
+    comparison = compare("stage", overrides=overrides)
+    result = forerun.simulate("stage", overrides=overrides | {"feedforward.method": "auto"})
+    errors = [each.max_intersample_error for each in comparison.results.values()]
+    assert result.max_intersample_error == pytest.approx(min(errors), rel=1e-6)
+    assert result.method == comparison.best
+    assert result.peak_input <= 1.5
+    assert f"Chose {result.method}" in result.plan.findings["notes"][0]
+    if preactuation != "auto":
+        assert result.signals.t[0] >= -0.01
+
+
+def test_the_table_names_the_refused_and_why(cli):
+    text = cli("compare", "stage", "--methods", "Multirate, cai").stdout
+    assert "4.748 nm" in text
+    assert "outside [limits] input" in text
+    assert 'Did you mean "zpetc"' in cli("compare", "stage", "--methods", "zpect", status=2).stderr
