@@ -1,0 +1,121 @@
+"""[driver] for a serial device."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+from pydantic import Field, model_validator
+
+from forerun.drivers.channels import ChannelTable, check_count
+from forerun.drivers.interface import Declaration, DriverTable
+from forerun.drivers.serial.protocol import MOST_CHANNELS, frame_bytes
+from forerun.errors import InputError
+from forerun.schema.base import Count, PositiveTime
+from forerun.units import with_unit
+
+_BAUD_RATES = (115_200, 1_000_000, 2_000_000, 4_000_000, 12_000_000)
+_BITS_PER_BYTE = 10  # 8N1
+# Shares of the period. A request and its reply may take _MOST on the wire; more precise values
+# and faster rates are chosen for _EASY, which leaves the rest to latency.
+_MOST = 0.8
+_EASY = 0.5
+# Seconds. The protocol counts microseconds in 32 bits.
+LONGEST_WATCHDOG = 4000.0
+
+
+class Channel(ChannelTable):
+    """One of the device's channels. A bare number will do where it needs no scale."""
+
+    channel: Annotated[Count, Field(le=255)]
+    """The device's number for it, counted from 0."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_bare_number(cls, keys: Any) -> Any:
+        return keys if isinstance(keys, dict | cls) else {"channel": keys}
+
+
+class Options(DriverTable):
+    """A device that speaks Forerun's serial protocol."""
+
+    port: Annotated[str, Field(min_length=1)]
+    """Such as "/dev/ttyACM0" or "COM3", or the link of `forerun plant`."""
+    baud: Annotated[Count, Field(ge=50, le=10**9)] | None = None
+    """By default 115200, or a faster rate if that cannot carry the period."""
+    inputs: list[Channel] | None = None
+    """The channels that drive the plant's inputs. By default 0, 1 and so on."""
+    outputs: list[Channel] | None = None
+    """The channels that read the plant's outputs. By default 0, 1 and so on."""
+    measured: list[Channel] = Field(default_factory=list)
+    """Further channels to read."""
+    watchdog: Annotated[PositiveTime, Field(le=LONGEST_WATCHDOG)] | None = None
+    """After this much silence the device goes safe. By default just past [limits] max_missed_ticks."""
+    connect_timeout: PositiveTime = 6.0
+    """How long the device may take to answer, once its port has been opened."""
+
+    @property
+    def path(self) -> str:
+        return os.path.expanduser(self.port)  # noqa: PTH111, as a Path would rewrite \\.\COM10
+
+    def channels(self, inputs: int, outputs: int) -> tuple[list[Channel], list[Channel]]:
+        """The channels that are written, and those that are read."""
+        driven = _numbered(inputs) if self.inputs is None else self.inputs
+        read = _numbered(outputs) if self.outputs is None else self.outputs
+        return driven, [*read, *self.measured]
+
+    def usual_baud(self, period: float, inputs: int, outputs: int) -> int:
+        """The rate that was asked for, or else the one that suits the period."""
+        slowest = _BAUD_RATES[0]
+        if self.baud or self._bits(inputs, outputs, 4) <= _MOST * period * slowest:
+            return self.baud or slowest
+        wanted = self._bits(inputs, outputs, 8) / (_EASY * period)
+        return next((rate for rate in _BAUD_RATES if rate >= wanted), _BAUD_RATES[-1])
+
+    def line(self, period: float, inputs: int, outputs: int) -> tuple[int, int]:
+        """The baud rate, and the bytes in a value that it has time for."""
+        baud, bits = self.usual_baud(period, inputs, outputs), self._bits(inputs, outputs, 4)
+        least = math.ceil(bits / (_MOST * period))
+        if baud < least:
+            raise InputError(
+                f"at {baud} baud a request and its reply take {with_unit(bits / baud, 's')}, which "
+                f"a period of {with_unit(period, 's')} cannot carry. Set baud to at least {least}, "
+                "here and in the firmware, or lengthen [loop] period."
+            )
+        return baud, 8 if self._bits(inputs, outputs, 8) <= _EASY * period * baud else 4
+
+    def _bits(self, inputs: int, outputs: int, width: int) -> int:
+        """Of a request and its reply."""
+        readings = outputs + len(self.measured)
+        return _BITS_PER_BYTE * (frame_bytes(inputs * width) + frame_bytes(readings * width))
+
+    def declare(self, period: float, inputs: int, outputs: int) -> Declaration:
+        if max(inputs, outputs + len(self.measured)) > MOST_CHANNELS:
+            raise InputError(f"a serial device has at most {MOST_CHANNELS} channels each way.")
+        for key, listed, wanted in (
+            ("inputs", self.inputs, inputs),
+            ("outputs", self.outputs, outputs),
+        ):
+            if listed is not None:
+                check_count(key, listed, wanted)
+        _refuse_repeats(self.inputs or [])
+        self.line(period, inputs, outputs)
+        if (self.watchdog or LONGEST_WATCHDOG) < 2 * period:
+            raise InputError(
+                f"watchdog must be at least two periods, {with_unit(2 * period, 's')}, or it would "
+                "fire between ticks."
+            )
+        # One port has many names, such as those in /dev/serial/by-id.
+        name = os.path.realpath(self.path) if os.name == "posix" else self.port.upper()
+        return Declaration(delay=period, measured=len(self.measured), resources=(name,))
+
+
+def _numbered(count: int) -> list[Channel]:
+    return [Channel(channel=number) for number in range(count)]
+
+
+def _refuse_repeats(inputs: Sequence[Channel]) -> None:
+    numbers = [each.channel for each in inputs]
+    for number in numbers:
+        if numbers.count(number) > 1:
+            raise InputError(f"inputs lists channel {number} twice. Give each input its own.")

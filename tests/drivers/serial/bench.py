@@ -1,0 +1,123 @@
+"""Devices on a pty, and a way to run the loop against them that no lateness can disturb."""
+
+import os
+import select
+import struct
+import threading
+import tty
+
+import forerun
+from forerun.drivers import open_device
+from forerun.drivers.serial import protocol
+from forerun.drivers.serial.protocol import Hello, Message, Welcome, decode, encode
+from forerun.runtime.engine import Engine
+from forerun.runtime.exchange import Exchange
+from forerun.runtime.pace import virtual_clock
+
+
+class PtyDevice:
+    """Calls `answer` with the bytes that a host sends to `path`, and sends back what it returns."""
+
+    def __init__(self):
+        self.master, self._slave = os.openpty()
+        tty.setraw(self._slave)
+        self.path = os.ttyname(self._slave)
+        self._over = False
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self.unplug()
+        os.close(self._slave)
+
+    def unplug(self):
+        self._over = True
+        self._thread.join()
+
+    def _serve(self):
+        try:
+            while not self._over:
+                if select.select([self.master], [], [], 0.02)[0]:
+                    os.write(self.master, self.answer(os.read(self.master, 4096)))
+        finally:
+            os.close(self.master)
+
+
+class ScriptedDevice(PtyDevice):
+    """A device with no watchdog, whose reading is its request's number unless `sample` says else.
+
+    `spoil(request, frame)` may replace the frame of any reply.
+    """
+
+    def __init__(self, widths=(4, 8), ends=(-10.0, 10.0), sample=None, spoil=None):
+        super().__init__()
+        self.widths, self.ends = widths, ends
+        self.sample = sample or (lambda request: [request.sequence] * len(self.hello.readings))
+        self.spoil = spoil or (lambda request, frame: frame)
+        self.hello, self.held = None, None
+        self.requests, self.applied = [], []
+        self._unread = b""
+
+    def reset(self):
+        self.hello, self.held = None, None
+
+    def answer(self, data):
+        *frames, self._unread = (self._unread + data).split(b"\0")
+        replies = b""
+        for request in filter(None, map(decode, frames)):
+            self.requests.append(request)
+            kind, payload = self._reply(request)
+            replies += self.spoil(request, encode(Message(kind, request.sequence, payload)))
+        return replies
+
+    def _reply(self, request):
+        if request.kind == protocol.HELLO:
+            hello = Hello.unpack(request.payload)
+            if hello.width not in self.widths:
+                return protocol.FAULT, bytes([protocol.BAD_WIDTH])
+            self.hello, self.held = hello, list(hello.safe)
+            welcome = Welcome([self.ends] * len(hello.inputs), "scripted")
+            return protocol.WELCOME, welcome.pack(hello.width)
+        if self.hello is None:
+            return protocol.FAULT, bytes([protocol.NO_SESSION])
+        if request.kind == protocol.SAFE:
+            self.held = list(self.hello.safe)
+            return protocol.SECURED, b""
+        code = "f" if self.hello.width == 4 else "d"
+        readings = self.sample(request)
+        self.held = list(struct.unpack(f"<{len(self.hello.inputs)}{code}", request.payload))
+        self.applied.append(self.held)
+        return protocol.SAMPLE, struct.pack(f"<{len(readings)}{code}", *readings)
+
+
+def fault(request, code):
+    return encode(Message(protocol.FAULT, request.sequence, bytes([code])))
+
+
+def serial_plan(port, experiment="analog-rig", **keys):
+    """`driver__baud=9600` sets driver.baud."""
+    overrides = {key.replace("__", "."): value for key, value in keys.items()}
+    return forerun.design(
+        experiment, overrides={"driver.kind": "serial", "driver.port": str(port)} | overrides
+    )
+
+
+def patient(device):
+    """Let each read wait for as long as its reply takes."""
+    device.context.window_ns = 60 * 10**9
+    return device
+
+
+def run_in_lockstep(plan):
+    """Run in virtual time on the plan's real driver. Return the samples and why it stopped."""
+    device = patient(open_device(plan))
+    try:
+        exchange = Exchange(plan, plan.ticks + 1)
+        engine = Engine(plan, device, virtual_clock(), exchange)
+        engine.run()
+    finally:
+        device.close()
+    return exchange.take(), engine.stop()

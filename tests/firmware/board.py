@@ -1,0 +1,111 @@
+"""Builds the sketch as the Arduino IDE would, and runs it in simavr."""
+
+import ctypes
+import subprocess
+from pathlib import Path
+
+from tests.support import require, require_program
+
+SKETCH = Path(__file__).parents[2] / "firmware" / "forerun_device" / "forerun_device.ino"
+ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
+SIMAVR = Path("/usr/include/simavr")
+CORE = (
+    "main.cpp abi.cpp Print.cpp HardwareSerial.cpp HardwareSerial0.cpp "
+    "hooks.c wiring.c wiring_analog.c wiring_digital.c"
+)
+# From the datasheets: the processor, its variant, and (PORT address, bit) of the enable pin and
+# of the first PWM pin. DDR lies just below PORT.
+BOARDS = {
+    "uno": ("atmega328p", "standard", (0x2B, 7), (0x25, 1)),
+    "mega": ("atmega2560", "mega", (0x102, 4), (0x25, 5)),
+}
+TCCR1A, ICR1, OCR1A = 0x80, 0x86, 0x88
+
+
+def _run(*command):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def build_sketch(name, folder):
+    compiler = require_program("avr-gcc")
+    require(ARDUINO.is_dir(), "arduino-core-avr")
+    processor, variant, *_ = BOARDS[name]
+    core = ARDUINO / "cores" / "arduino"
+    flags = [f"-mmcu={processor}", "-DF_CPU=16000000L", "-Os", "-ffunction-sections"]
+    flags += ["-I", core, "-I", ARDUINO / "variants" / variant]
+    cpp = ["-std=gnu++11", "-fno-exceptions", "-fno-threadsafe-statics"]
+    objects = [folder / "sketch.o"]
+    strict = ["-Wall", "-Wextra", "-Werror"]
+    _run(compiler, *flags, *cpp, *strict, "-x", "c++", "-c", SKETCH, "-o", objects[0])
+    for source in CORE.split():
+        objects.append(folder / f"{source}.o")
+        language = cpp if source.endswith("pp") else []
+        _run(compiler, *flags, *language, "-c", core / source, "-o", objects[-1])
+    elf = folder / f"{name}.elf"
+    _run(compiler, *flags, "-Wl,--gc-sections", *objects, "-lm", "-o", elf)
+    return elf
+
+
+def build_harness(folder):
+    require(SIMAVR.is_dir(), "libsimavr-dev")
+    source, path = Path(__file__).with_name("harness.c"), folder / "harness.so"
+    _run(
+        require_program("gcc"),
+        "-O2",
+        "-shared",
+        "-fPIC",
+        f"-I{SIMAVR}",
+        source,
+        "-o",
+        path,
+        "-lsimavr",
+    )
+    library = ctypes.CDLL(str(path))
+    library.board_open.restype = ctypes.c_void_p
+    return library
+
+
+class Board:
+    """A simulated board with stages that shift its pins' 0 to 5 V to and from ±5 V."""
+
+    def __init__(self, harness, name, elf):
+        processor, _, self._enable, self._pwm = BOARDS[name]
+        self._harness = harness
+        self._board = ctypes.c_void_p(harness.board_open(processor.encode(), bytes(elf)))
+        self.run(0.002)
+
+    def reset(self):
+        self._harness.board_reset(self._board)
+        self.run(0.002)
+
+    def run(self, seconds, sending=b""):
+        """Let time pass, and return what the board sent in it."""
+        self._harness.board_send(self._board, sending, len(sending))
+        assert self._harness.board_run(self._board, ctypes.c_double(seconds)), "it crashed"
+        received = ctypes.create_string_buffer(2**16)
+        count = self._harness.board_receive(self._board, received)
+        return received[:count]
+
+    def present(self, channel, volts):
+        self._harness.board_set_adc(
+            self._board, channel, min(max(round(500 * (volts + 5)), 0), 5000)
+        )
+
+    def output(self, channel=0):
+        port, bit = self._pwm
+        assert self._byte(port - 1) >> (bit + channel) & 1, "the pin is not an output"
+        assert self._byte(TCCR1A) >> (7 - 2 * channel) & 1, "the timer is not connected to it"
+        return 10 * self._word(OCR1A + 2 * channel) / self._word(ICR1) - 5
+
+    @property
+    def enabled(self):
+        port, bit = self._enable
+        assert self._byte(port - 1) >> bit & 1, "the pin is not an output"
+        return bool(self._byte(port) >> bit & 1)
+
+    def _byte(self, address):
+        return self._harness.board_register(self._board, address)
+
+    def _word(self, address):
+        return self._byte(address) | self._byte(address + 1) << 8
