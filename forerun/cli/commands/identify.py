@@ -1,0 +1,114 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from forerun.cli import common
+
+
+def _model(*names: str, **keys: Any) -> Any:
+    return typer.Option(*names, rich_help_panel="The model", **keys)
+
+
+def _data(*names: str, **keys: Any) -> Any:
+    return typer.Option(*names, rich_help_panel="The data", **keys)
+
+
+def command(
+    file: Annotated[
+        Path,
+        typer.Argument(metavar="FILE", help="A recording, a time series or a frequency response."),
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="MODEL.json", help="Save the model: .json, .mat or .npz."
+        ),
+    ] = None,
+    order: Annotated[
+        int | None, _model(metavar="N", help="Poles. By default it is chosen.")
+    ] = None,
+    zeros: Annotated[
+        int | None, _model(metavar="M", help="Zeros. By default it is chosen.")
+    ] = None,
+    integrators: Annotated[int, _model(metavar="K", help="Pin this many of the poles at 0.")] = 0,
+    delay: Annotated[
+        str | None,
+        _model(metavar="TIME", help="Fix the plant's delay. By default it is estimated."),
+    ] = None,
+    unstable: Annotated[bool, _model("--unstable", help="Allow unstable poles.")] = False,
+    method: Annotated[
+        str,
+        _model(
+            metavar="ml|svf", help="Maximum likelihood, or state-variable-filter least squares."
+        ),
+    ] = "ml",
+    band: Annotated[
+        tuple[str, str] | None, _data(metavar="LOW HIGH", help="The frequencies to fit, in Hz.")
+    ] = None,
+    u: Annotated[
+        str | None, _data("--u", metavar="COLUMN", help="The input, by name or number from 1.")
+    ] = None,
+    y: Annotated[
+        str | None, _data("--y", metavar="COLUMN", help="The output, by name or number from 1.")
+    ] = None,
+    instrument: Annotated[
+        str | None,
+        _data(
+            metavar="COLUMN", help="The reference or excitation of a table taken in closed loop."
+        ),
+    ] = None,
+    frf: Annotated[
+        str | None, _data(metavar="F,RE,IM", help="The columns of a frequency response.")
+    ] = None,
+    period: Annotated[
+        str | None, _data(metavar="TIME", help="The time between samples, if the file has none.")
+    ] = None,
+    no_hold: Annotated[
+        bool, _data("--no-hold", help="The input is a smooth signal, not held between samples.")
+    ] = False,
+    validate: Annotated[
+        Path | None, _data(metavar="FILE", help="Validate on this, not on a third held out.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the fit: .png, .pdf or .svg.")
+    ] = None,
+    overwrite: common.Overwrite = False,
+    as_json: common.Json = False,
+) -> None:
+    """Fit a continuous model with delay to measurements."""
+    from forerun.views.identification import identification_summary
+    from forerun.workflow.identify import identify
+
+    if plot:
+        from forerun.views.figures.identification import fit_figure
+        from forerun.views.figures.style import check_figure_path, save_figure
+
+        check_figure_path(plot, overwrite)
+    found = identify(
+        file,
+        output,
+        order=order,
+        zeros=zeros,
+        integrators=integrators,
+        delay=delay,
+        band=band,
+        unstable=unstable,
+        method=method,
+        u=u,
+        y=y,
+        instrument=instrument,
+        frf=frf,
+        period=period,
+        hold=not no_hold,
+        validate=validate,
+        overwrite=overwrite,
+    )
+    if plot:
+        save_figure(fit_figure(found, file.name), plot, overwrite)
+    written = {"model": output, "plot": plot}
+    if as_json:
+        paths = {key: str(path.absolute()) if path else None for key, path in written.items()}
+        common.print_json(found.as_dict() | paths)
+    else:
+        common.show(identification_summary(found, file.name, written))

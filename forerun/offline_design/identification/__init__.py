@@ -1,0 +1,1 @@
+"""From measurements to a frequency response, and from that to a continuous model."""

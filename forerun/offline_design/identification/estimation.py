@@ -1,0 +1,68 @@
+"""From a series to its frequency response, and the parting of data for fitting and validation."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from forerun.offline_design.identification.local import local_response, rests_at_both_ends
+from forerun.offline_design.identification.periodic import periodic_response, settled
+from forerun.offline_design.identification.response import Response
+from forerun.offline_design.identification.series import Series
+from forerun.plant import Plant
+
+LEAST_SAMPLES = 40
+# A line whose deviation is more than this share of its value says nothing.
+_NOISIEST = 0.7
+
+
+class Data(NamedTuple):
+    """A response, and the series that it came from if there was one."""
+
+    response: Response
+    series: Series | None = None
+
+
+def steady_part(series: Series) -> Series:
+    """Whole settled periods if there are two or more, and else all of it, as not periodic."""
+    if 0 < 2 * series.cycle <= len(series):
+        return settled(series)
+    return replace(series, cycle=0)
+
+
+def estimate(series: Series, band: tuple[float, float], plant: Plant | None = None) -> Data:
+    """The lines in `band` that rise above the noise. A `plant` helps to bridge missing readings."""
+    estimator = periodic_response if series.cycle else local_response
+    with np.errstate(all="ignore"):
+        hertz, value, deviation = estimator(series.filled(plant))
+    response = Response(hertz, value, deviation, series.period * series.held, series.io_delay)
+    return Data(response[deviation < _NOISIEST * np.abs(value)].within(*band), series)
+
+
+def hold_out(data: Data, band: tuple[float, float]) -> tuple[Data, Data, str]:
+    """Two thirds to fit, a third to validate on, and words for that third.
+
+    The third is the end of the series if both parts cover the band, as they do not in a single
+    sweep or step. Otherwise it is every third line.
+    """
+    response, series = data
+    if series is not None and not rests_at_both_ends(series.drive):
+        unit = series.cycle or 1
+        count = max(len(series) // unit // 3, 2)
+        parts = series[: -count * unit], series[-count * unit :]
+        if min(map(len, parts)) >= max(2 * unit, LEAST_SAMPLES) and all(map(_varies, parts)):
+            first, last = (estimate(part, band) for part in parts)
+            if _covers(first.response, response) and _covers(last.response, response):
+                return first, last, f"the last {count} {'periods' if series.cycle else 'samples'}"
+    third = np.arange(len(response)) % 3 == 1
+    return Data(response[~third]), Data(response[third]), "every third line"
+
+
+def _varies(series: Series) -> bool:
+    return series.gaps < len(series) / 2 and bool(np.ptp(series.drive) and np.nanstd(series.y))
+
+
+def _covers(part: Response, whole: Response) -> bool:
+    if len(part) < max(len(whole) / 8, 4):
+        return False
+    return len(whole.within(part.frequency[0], part.frequency[-1])) >= 0.8 * len(whole)

@@ -1,0 +1,58 @@
+"""One input and one output of a run, as a series.
+
+Of the plan, only the period, the excitation and the driver's declared delay are read: never the
+model, nor the double.
+"""
+
+import numpy as np
+
+from forerun.arrays import Floats, Integers
+from forerun.offline_design.identification.series import Series
+from forerun.plan import Plan, Tape
+from forerun.recording.samples import Samples
+
+
+def recorded_series(plan: Plan, samples: Samples, u_index: int, y_index: int) -> Series:
+    """Through a missed tick the input was held and the output is unknown. Indices are from 0."""
+    ticks = np.arange(samples.tick[0], samples.tick[-1] + 1)
+    rows = np.searchsorted(samples.tick, ticks, side="right") - 1
+    ran = samples.tick[rows] == ticks
+    u, y = samples.u[rows, u_index], np.where(ran, samples.y[rows, y_index], np.nan)
+
+    def bridged(signal: Floats) -> Floats:
+        return np.asarray(np.interp(ticks, samples.tick, signal))
+
+    instrument, cycle, lines, first = None, 0, None, 0
+    tape = plan.excitation
+    if tape is not None and tape.samples[:, u_index].any():
+        instrument = _played(tape, ticks)[:, u_index]
+        steady = tape.first + len(tape.samples) - tape.cycle_rows - int(ticks[0])
+        if 0 < 2 * tape.cycle_rows <= len(ticks) - steady:
+            cycle, first = tape.cycle_rows, max(steady, 0)
+            lines = _lines(plan, tape.samples[-cycle:, u_index])
+    elif samples.u_fb[:, u_index].any():
+        outside = (samples.u_ff[:, u_index], samples.r[:, y_index])
+        instrument = next((bridged(signal) for signal in outside if np.ptp(signal)), None)
+    if not samples.u_fb[:, u_index].any():
+        instrument = None
+    series = Series(u, y, plan.period, instrument, True, plan.driver.delay, cycle, lines)
+    return series[first:]
+
+
+def _played(tape: Tape, ticks: Integers) -> Floats:
+    rows, count = ticks - tape.first, len(tape.samples)
+    if tape.cycle_rows:
+        again = count - tape.cycle_rows + (rows - count) % tape.cycle_rows
+        rows = np.where(rows >= count, again, rows)
+    within = (rows >= 0) & (rows < count)
+    return np.where(within[:, None], tape.samples[rows * within], 0.0)
+
+
+def _lines(plan: Plan, cycle: Floats) -> Integers:
+    """A chirp or a PRBS spills beyond its band, where it is weak and was not asked for."""
+    sizes = np.abs(np.fft.rfft(cycle))[: (len(cycle) + 1) // 2]
+    low, high = plan.experiment.get("excitation", {}).get("band", (0, np.inf))
+    lines = np.arange(len(sizes))
+    seconds = len(cycle) * plan.period
+    in_band = (lines > max(low * seconds - 1, 0)) & (lines < high * seconds + 1)
+    return lines[in_band & (sizes > 1e-6 * sizes.max())]

@@ -1,0 +1,118 @@
+"""An input and an output in time, and what a model makes of them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from forerun.arrays import Floats, Integers
+from forerun.offline_design.linear import observability, respond
+from forerun.offline_design.model import Model
+from forerun.plant import Plant
+
+# A simulation is compared over at most this many samples.
+_MOST_COMPARED = 100_000
+# An unstable model is not simulated over a stretch in which it grows by more than this factor.
+_MOST_GROWTH = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Evenly spaced samples, in which y[k] was read before u[k] was written.
+
+    Attributes:
+        y: NaN where there was no reading.
+        instrument: What drives the loop from outside, and so is free of its noise. In open
+            loop it is None, and u serves.
+        held: Whether u was held between samples, rather than sampled from a smooth signal.
+        io_delay: The driver's declared delay, in seconds.
+        cycle: The samples after which the excitation repeats, or 0.
+        lines: The harmonics of that cycle which are excited, if they are known.
+    """
+
+    u: Floats
+    y: Floats
+    period: float
+    instrument: Floats | None = None
+    held: bool = True
+    io_delay: float = 0.0
+    cycle: int = 0
+    lines: Integers | None = None
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def __getitem__(self, rows: slice) -> "Series":
+        instrument = None if self.instrument is None else self.instrument[rows]
+        return replace(self, u=self.u[rows], y=self.y[rows], instrument=instrument)
+
+    @property
+    def drive(self) -> Floats:
+        return self.u if self.instrument is None else self.instrument
+
+    @property
+    def gaps(self) -> int:
+        return int(np.isnan(self.y).sum())
+
+    def filled(self, plant: Plant | None = None) -> "Series":
+        """With a guess for each missing reading: a pattern, plus the rest of y drawn across.
+
+        The pattern is the `plant`'s answer to u, or else the mean cycle.
+        """
+        if not self.gaps:
+            return self
+        pattern = None if plant is None else self.simulated(plant)
+        if pattern is not None:
+            return replace(self, y=pattern + _bridged(self.y - pattern))
+        y = _bridged(self.y)
+        if 0 < 2 * self.cycle <= len(self):
+            phase = np.arange(len(self)) % self.cycle
+            weights = np.where(np.isnan(self.y), 1e-3, 1.0)
+            for _ in range(5):
+                # Differences, because a drift would make a mean over some of the cycles jagged.
+                steps = np.diff(y, prepend=y[0])
+                trust = weights * np.append(1e-3, weights[:-1])
+                mean = np.bincount(phase, trust * steps) / np.bincount(phase, trust)
+                pattern = np.cumsum(mean[phase])
+                y = pattern + _bridged(self.y - pattern)
+        return replace(self, y=y)
+
+    def simulated(self, plant: Plant) -> Floats | None:
+        """The plant's answer to u, from the state and offsets that suit y best.
+
+        It is None if the plant is too unstable to simulate in open loop.
+        """
+        u = self.u if self.held else _half_a_sample_ahead(self.u)
+        sampled = Model(plant, self.period, self.io_delay).sampled
+        system, count = sampled.system, len(self)
+        radius = np.abs(np.linalg.eigvals(system.a)).max()
+        if count * np.log(max(radius, 1)) > np.log(_MOST_GROWTH):
+            return None
+        delayed = np.pad(u - u.mean(), (sampled.delay_ticks, 0))[:count]
+        forced = respond(system, delayed[:, None])[:, 0]
+        free = observability(system, count)[:, 0]
+        basis = np.column_stack([free, np.cumsum(free @ system.b), np.ones(count)])
+        basis /= np.abs(basis).max(axis=0) + np.finfo(float).tiny
+        known = ~np.isnan(self.y)
+        shares = np.linalg.lstsq(basis[known], (self.y - forced)[known], rcond=1e-10)[0]
+        return np.asarray(forced + basis @ shares)
+
+    def explained(self, plant: Plant) -> float | None:
+        """1 − ‖y − simulated y‖ / ‖y − mean y‖, which is 1 for a perfect model."""
+        part = self[-_MOST_COMPARED:]
+        simulated = part.simulated(plant)
+        if simulated is None:
+            return None
+        return float(1 - np.sqrt(np.nanmean((part.y - simulated) ** 2)) / np.nanstd(part.y))
+
+
+def _bridged(values: Floats) -> Floats:
+    known = np.flatnonzero(~np.isnan(values))
+    return np.asarray(np.interp(np.arange(len(values)), known, values[known]))
+
+
+def _half_a_sample_ahead(values: Floats) -> Floats:
+    """The held signal that has the same content below the Nyquist frequency as the smooth one."""
+    mirrored = np.concatenate([values, values[::-1]])
+    cycles = np.fft.rfftfreq(len(mirrored))
+    advance = np.exp(1j * np.pi * cycles) / np.sinc(cycles)
+    return np.fft.irfft(np.fft.rfft(mirrored) * advance)[: len(values)]
