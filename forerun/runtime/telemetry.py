@@ -1,18 +1,25 @@
 """Publishes a run on ZeroMQ, as [topic, JSON]."""
 
+import base64
+import logging
+import tempfile
 import time
 from collections import deque
+from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import zmq
 from pydantic_core import to_json
 
 from forerun.errors import InputError
+from forerun.recording.plan_store import save_plan
 from forerun.recording.samples import Samples
 from forerun.runtime.attendant import Attendant, Steerable
+from forerun.runtime.endpoints import DEFAULT_ENDPOINT, bind, socket_file
 from forerun.runtime.events import Event
+from forerun.runtime.settings import Settings
 
-DEFAULT_ENDPOINT = "tcp://127.0.0.1:9872"  # PlotJuggler's port
 PROTOCOL_VERSION = 1
 
 # Messages kept for a subscriber that has stalled: about ten seconds of samples.
@@ -21,14 +28,9 @@ _EVENTS_KEPT = 200
 # A subscriber that was there first tries to connect every 100 to 200 ms.
 _JOIN_SECONDS = 0.25
 _LINGER_MS = 500
-
-
-def full_endpoint(endpoint: str) -> str:
-    """A bare port, or host:port, as a ZeroMQ endpoint. A bare port is on loopback."""
-    if endpoint.isdigit():
-        return f"tcp://127.0.0.1:{endpoint}"
-    endpoint = endpoint if "://" in endpoint else f"tcp://{endpoint}"
-    return endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:")
+_MAX_PLAN_BYTES = 64 * 2**20
+# However often the plan is asked for, it goes out at no more than this many bytes a second.
+_PLAN_RATE = 2**20
 
 
 class Publisher(Attendant):
@@ -45,46 +47,33 @@ class Publisher(Attendant):
         self._socket.setsockopt(zmq.MAXMSGSIZE, 256)  # subscribers send only their topics
         self._topics: set[bytes] = set()
         self._events: deque[Event] = deque(maxlen=_EVENTS_KEPT)
-        self._description: dict[str, Any] = {}
         self._warnings: list[str] = []
-        self._sequence = self._overflows = 0
+        self._sequence = self._announced = self._overflows = 0
+        self._plan_wanted, self._plan_due = False, 0.0
         try:
-            self._bind(endpoint)
+            self.endpoint = bind(self._socket, endpoint or DEFAULT_ENDPOINT, "--publish")
         except InputError:
-            self.close()
-            raise
+            if endpoint is not None:
+                self._context.destroy()
+                raise
+            self.endpoint = bind(self._socket, "127.0.0.1:*", "--publish")
+            self._warnings.append(
+                f"{DEFAULT_ENDPOINT} was in use, so this run published on {self.endpoint}."
+            )
         self._bound_at = time.monotonic()
-        self.endpoint = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
-
-    def _bind(self, endpoint: str | None) -> None:
-        wanted = full_endpoint(endpoint or DEFAULT_ENDPOINT)
-        try:
-            _refuse_live_ipc(wanted)
-            self._socket.bind(wanted)
-        except zmq.ZMQError as error:
-            if endpoint is None:
-                self._socket.bind("tcp://127.0.0.1:*")
-                taken = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
-                self._warnings.append(f"{wanted} was in use, so this run published on {taken}.")
-            elif error.errno == zmq.EADDRINUSE:
-                raise InputError(
-                    f"{wanted} is in use, perhaps by another run. Give --publish another port."
-                ) from None
-            else:
-                raise InputError(
-                    f'Cannot publish on "{endpoint}": {zmq.strerror(error.errno or 0)}. '
-                    f"An endpoint looks like {DEFAULT_ENDPOINT}."
-                ) from None
 
     def begin(self, run: Steerable) -> None:
         run.description.update(protocol=PROTOCOL_VERSION, endpoint=self.endpoint)
-        self._description = run.description
+        self._plan, self._description = run.plan, run.description
+        self._settings = Settings(run.plan)
+        # So far the recording holds little but the plan.
+        self._plan_bytes = Path(run.description["recording"]).stat().st_size
         time.sleep(max(self._bound_at + _JOIN_SECONDS - time.monotonic(), 0))
 
     def samples(self, samples: Samples) -> None:
         self._greet()
         first, self._sequence = self._sequence, self._sequence + len(samples)
-        if len(samples) and any(b"samples".startswith(topic) for topic in self._topics):
+        if len(samples) and self._topics:
             columns: dict[str, Any] = {k: v.tolist() for k, v in samples.columns().items()}
             columns["seq"] = range(first, self._sequence)
             rows = zip(*columns.values(), strict=True)
@@ -92,11 +81,19 @@ class Publisher(Attendant):
 
     def event(self, event: Event) -> None:
         self._greet()
-        self._events.append(event)
-        self._send(b"events", event | {"run": self._description["id"]})
+        self._settings.note(event)
+        self._events.append(event | {"run": self._description["id"], "seq": self._announced})
+        self._announced += 1
+        self._send(b"events", self._events[-1])
 
     def status(self, status: dict[str, Any]) -> None:
-        self._send(b"status", status | {"published": self._sequence, "overflows": self._overflows})
+        stream = {
+            "published": self._sequence,
+            "announced": self._announced,
+            "overflows": self._overflows,
+            "settings": self._settings.as_dict(),
+        }
+        self._send(b"status", status | stream)
 
     def warnings(self) -> list[str]:
         if not self._overflows:
@@ -116,10 +113,27 @@ class Publisher(Attendant):
             message = self._socket.recv()
             subscribes, topic = message[:1] == b"\x01", message[1:]
             joined |= subscribes and b"run".startswith(topic)
-            if b"samples".startswith(topic):
+            self._plan_wanted |= subscribes and topic == b"plan"
+            if b"samples".startswith(topic) and message[:1] in (b"\x00", b"\x01"):
                 (self._topics.add if subscribes else self._topics.discard)(topic)
         if joined:
             self._send(b"run", self._description | {"events": list(self._events)})
+        if self._plan_wanted and time.monotonic() >= self._plan_due:
+            self._send(b"plan", self._plan_message | {"run": self._description["id"]})
+            pause = len(self._plan_message.get("file", "")) / _PLAN_RATE
+            self._plan_wanted, self._plan_due = False, time.monotonic() + pause
+
+    @cached_property
+    def _plan_message(self) -> dict[str, str]:
+        if self._plan_bytes > _MAX_PLAN_BYTES:
+            return {"error": f"it is larger than {_MAX_PLAN_BYTES // 2**20} MiB"}
+        try:
+            with tempfile.TemporaryDirectory() as folder:
+                save_plan(self._plan, Path(folder, "plan.h5"))
+                return {"file": base64.b64encode(Path(folder, "plan.h5").read_bytes()).decode()}
+        except (OSError, RuntimeError, InputError) as error:
+            logging.getLogger(__name__).warning("The plan could not be published: %s", error)
+            return {"error": "the run could not write it to a temporary file"}
 
     def _send(self, topic: bytes, content: Any) -> None:
         frames = [topic, to_json(content, inf_nan_mode="null")]
@@ -134,6 +148,8 @@ class Publisher(Attendant):
             self._socket.send_multipart(frames, zmq.NOBLOCK)
 
     def close(self) -> None:
+        if not self._context.closed and (path := socket_file(self.endpoint)):
+            path.unlink(missing_ok=True)
         self._context.destroy(linger=_LINGER_MS)
 
     def __enter__(self) -> Self:
@@ -141,17 +157,3 @@ class Publisher(Attendant):
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def _refuse_live_ipc(endpoint: str) -> None:
-    """ZeroMQ would take over an ipc path that another run is using, or delete a file there."""
-    if not endpoint.startswith("ipc://"):
-        return
-    import socket
-    from pathlib import Path
-
-    path = Path(endpoint.removeprefix("ipc://"))
-    if path.exists():
-        with socket.socket(socket.AF_UNIX) as probe:
-            if not path.is_socket() or probe.connect_ex(str(path)) == 0:
-                raise zmq.ZMQError(zmq.EADDRINUSE)

@@ -13,6 +13,7 @@ from forerun.plan import Plan
 from forerun.recording.writer import Recorder
 from forerun.runtime.attendant import Attendant
 from forerun.runtime.child import LoopProcess
+from forerun.runtime.endpoints import from_this_machine
 from forerun.runtime.result import Result
 from forerun.runtime.simulation import simulate_plan
 from forerun.runtime.supervisor import Supervisor
@@ -21,6 +22,7 @@ from forerun.workflow.design import output_path, runnable_plan
 from forerun.workflow.loading import PathLike, Source
 from forerun.workflow.overrides import Overrides
 from forerun.workflow.prediction import shortened
+from forerun.workflow.steering import Steering
 
 # A run up to this long is predicted whole; that takes about a tenth of a second.
 _PREDICTED_TICKS = 1_500_000
@@ -34,6 +36,9 @@ def run(
     overwrite: bool = False,
     allow_code: bool = False,
     publish: str | None = None,
+    commands: str | None = None,
+    key: PathLike | None = None,
+    client_keys: Sequence[PathLike] = (),
     yes: bool = False,
 ) -> Result:
     """Run in real time on the experiment's driver, and return when the device is safe again.
@@ -45,6 +50,10 @@ def run(
         output: The recording. By default a new file in the working folder.
         allow_code: Let a plan or recording file run the user's code that it names.
         publish: The ZeroMQ endpoint of the telemetry; by default port 9872 on loopback.
+        commands: A TCP endpoint on which to take live changes from elsewhere. Those from this
+            user on this machine are always taken.
+        key: With `commands`, this run's .key_secret file.
+        client_keys: With `commands`, the .key files of the clients to admit.
         yes: Consent to energise hardware. Without it, a hardware driver is refused.
     """
     return run_attended(
@@ -54,6 +63,9 @@ def run(
         overwrite=overwrite,
         allow_code=allow_code,
         publish=publish,
+        commands=commands,
+        key=key,
+        client_keys=client_keys,
         confirm=lambda _: yes,
     )
 
@@ -66,7 +78,11 @@ def run_attended(
     overwrite: bool = False,
     allow_code: bool = False,
     publish: str | None = None,
+    commands: str | None = None,
+    key: PathLike | None = None,
+    client_keys: Sequence[PathLike] = (),
     confirm: Callable[[Plan], bool],
+    on_publishing: Callable[[str], None] | None = None,
     attendants: Sequence[Attendant] = (),
     process: LoopProcess | None = None,
     stalls: Mapping[float, float] | None = None,
@@ -75,6 +91,7 @@ def run_attended(
 
     Args:
         confirm: Asked before a hardware device is opened.
+        on_publishing: Given the telemetry's endpoint before the device is opened. It may wait.
         process: A loop process that was started early. It is closed here.
         stalls: If given, the loop runs on a virtual clock with this lateness.
     """
@@ -83,6 +100,7 @@ def run_attended(
         cleanup.callback(process.close)
         path = output_path(output, overwrite)
         publisher = cleanup.enter_context(Publisher(publish))
+        steering = cleanup.enter_context(Steering(publisher.endpoint, commands, key, client_keys))
         plan = runnable_plan(experiment, overrides, allow_code, on_device=True)
         predicted = _predict(plan)
         if plan.driver.hardware and not confirm(plan):
@@ -90,6 +108,8 @@ def run_attended(
                 f"This run would energise hardware through the {plan.driver.kind} driver, and was "
                 "not confirmed. Give --yes, or yes=True."
             )
+        if on_publishing:
+            on_publishing(from_this_machine(publisher.endpoint))
         declared = driver_options(plan).declare(plan.period, plan.inputs, plan.outputs)
         cleanup.enter_context(hold(declared.resources))
         cleanup.callback(process.close)  # the device must be closed before the lock goes
@@ -97,7 +117,8 @@ def run_attended(
         path = path or fresh_name(re.sub(r"[^\w.-]+", "-", plan.name).strip(".-")[:80] or "run")
         recorder = Recorder(path, plan, host, overwrite)
         cleanup.callback(recorder.close)
-        supervisor = Supervisor(plan, process, exchange, host, recorder, [publisher, *attendants])
+        attendants = [steering, publisher, *attendants]
+        supervisor = Supervisor(plan, process, exchange, host, recorder, attendants)
         return supervisor.run(predicted)
 
 

@@ -1,0 +1,138 @@
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from forerun.cli import common, live_options
+from forerun.errors import InputError
+
+if TYPE_CHECKING:
+    from forerun.runtime.live_run import LiveRun
+    from forerun.views.monitor.watch import Watch
+
+
+def command(
+    source: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[ENDPOINT | RUN.h5]",
+            help="Where a run publishes, or a recording. By default your live run, or your next.",
+        ),
+    ] = None,
+    run: Annotated[
+        str | None, typer.Option("--run", metavar="RUN", help="A live run's name or id.")
+    ] = None,
+    terminal: Annotated[
+        bool, typer.Option("--terminal", help="Show the essentials here, in place of the page.")
+    ] = False,
+    record: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Record one run from its telemetry, with no page."),
+    ] = None,
+    port: live_options.Port = 0,
+    no_browser: live_options.NoBrowser = False,
+    commands: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ENDPOINT",
+            help="Where the run takes commands.",
+            rich_help_panel=live_options.REMOTE,
+        ),
+    ] = None,
+    key: live_options.ClientKey = None,
+    server_key: live_options.ServerKey = None,
+    overwrite: common.Overwrite = False,
+    as_json: common.Json = False,
+) -> None:
+    """Watch and steer a run in the browser, or look through a recording."""
+    from forerun.recording.reader import Recording
+    from forerun.runtime.live_run import LiveRun
+    from forerun.runtime.registry import find_run
+    from forerun.runtime.subscriber import Subscriber
+    from forerun.views.monitor.watch import LiveWatch, RecordedWatch
+
+    if source and run:
+        raise InputError(f'Give either "{source}" or --run, not both.')
+    keyed = (commands, key, server_key)
+    if any(keyed) and not all(keyed):
+        raise InputError("Steering a run elsewhere needs --commands, --key and --server-key.")
+    source = find_run(run).telemetry if run else source
+    is_file = source is not None and ":" not in source and not source.isdigit()
+    is_file = is_file or (source is not None and Path(source).is_file())
+    if record:
+        if is_file:
+            raise InputError(f"--record follows a live run, and {source} is not an endpoint.")
+        _record(source, record.expanduser(), overwrite, as_json)
+    with ExitStack() as cleanup:
+        watch: Watch
+        if source and is_file:
+            watch = RecordedWatch(Recording(source))
+        else:
+            watch = LiveWatch(cleanup.enter_context(Subscriber(source)))
+        if terminal:
+            _show_in_terminal(watch)
+        else:
+            remote = LiveRun(commands, key=key, server_key=server_key) if commands else None
+            _serve(watch, port, remote, not no_browser, as_json)
+
+
+def _serve(
+    watch: "Watch", port: int, remote: "LiveRun | None", browser: bool, as_json: bool
+) -> None:
+    from forerun.views.monitor.companion import open_browser
+    from forerun.views.monitor.server import Page
+
+    page = Page(watch, port, remote)
+    if as_json:
+        common.print_json({"url": page.url})
+    else:
+        print(f"The page is at {page.url}\nCtrl-C closes it.", flush=True)
+    if browser:
+        open_browser(page.url)
+    page.serve()
+
+
+def _show_in_terminal(watch: "Watch") -> None:
+    from forerun.views.monitor.terminal import Terminal
+
+    if watch.state == "recorded":
+        common.show(Terminal(watch).panel())
+        return
+    with Terminal(watch) as terminal:
+        while True:
+            watch.update()
+            terminal.show()
+            time.sleep(0.05)
+
+
+def _record(source: str | None, path: Path, overwrite: bool, as_json: bool) -> None:
+    from forerun.outputs import check_writable
+    from forerun.recording.samples import Samples
+    from forerun.runtime.subscriber import PlanSubscriber
+    from forerun.views.monitor.terminal import Terminal
+    from forerun.views.monitor.watch import LiveWatch
+    from forerun.workflow.remote_recording import record_stream
+
+    def show(samples: Samples | None) -> None:
+        watch.take(samples)
+        terminal.show()
+
+    check_writable(path, overwrite)
+    with PlanSubscriber(source) as subscriber:
+        watch = LiveWatch(subscriber)
+        with Terminal(watch, stderr=True) as terminal:
+            outcome = record_stream(subscriber, path, overwrite, show)
+    if outcome["recording"] and not outcome["complete"] and not outcome["signal"]:
+        print("The run fell silent before it ended.", file=sys.stderr)
+    if as_json:
+        common.print_json(outcome)
+    elif outcome["recording"]:
+        common.show(
+            f"Wrote {outcome['ticks']} ticks to {path}; {outcome['lost_samples']} were lost."
+        )
+    raise typer.Exit(
+        128 + outcome["signal"] if outcome["signal"] else 0 if outcome["complete"] else 3
+    )

@@ -1,0 +1,51 @@
+"""What can be changed during a run, and how it stands."""
+
+from typing import Any
+
+import numpy as np
+
+from forerun.plan import Change, Plan
+
+GAINS = ("kp", "ki", "kd")
+
+
+class Settings:
+    """Follows a run's events.
+
+    Attributes:
+        feedforward: The index of the one in use.
+        last_on: That of the last one in use that had a player, or else of the first that has.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._scheduled = plan, 0
+        self._playing = [i for i, each in enumerate(plan.feedforwards) if each.player]
+        self.gains, self.setpoint = plan.feedback.gains, np.zeros(plan.outputs)
+        self.feedforward = 0
+        self.last_on = self._playing[0] if self._playing else None
+
+    def note(self, event: dict[str, Any]) -> None:
+        # A live change can be announced ahead of a scheduled one that came just before it.
+        changes = self._plan.changes
+        while self._scheduled < len(changes) and changes[self._scheduled].tick <= event["tick"]:
+            self._apply(changes[self._scheduled])
+            self._scheduled += 1
+        if "change" in event:
+            self._apply(Change(**event["change"]))
+
+    def _apply(self, change: Change) -> None:
+        if change.gains.size:
+            self.gains = change.gains
+        if change.setpoint.size:
+            self.setpoint = np.array(change.setpoint)
+        if change.feedforward is not None:
+            self.feedforward = change.feedforward
+        if self.feedforward in self._playing:
+            self.last_on = self.feedforward
+
+    def as_dict(self) -> dict[str, Any]:
+        """Gains and setpoint have one number for each output."""
+        return dict(zip(GAINS, self.gains.tolist(), strict=True)) | {
+            "setpoint": self.setpoint.tolist(),
+            "feedforward": self._plan.feedforwards[self.feedforward].name,
+        }

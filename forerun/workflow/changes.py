@@ -1,0 +1,170 @@
+"""Checks a live change against the model and the limits, before the loop sees it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from forerun.arrays import Floats
+from forerun.errors import InputError, did_you_mean
+from forerun.offline_design.feedback import MARGINAL
+from forerun.offline_design.stability import closed_loop_radius
+from forerun.plan import Change, Limits, Plan
+from forerun.runtime.settings import GAINS, Settings
+from forerun.runtime.simulation import simulate_plan
+from forerun.units import with_unit
+from forerun.workflow.prediction import eventful_time
+
+KEYS = (*GAINS, "setpoint", "feedforward")
+
+_LARGEST = 1e30
+_TRIAL_TICKS = (20_000, 400_000)
+
+
+def checked_change(
+    plan: Plan, now: Settings, usual_input: Floats, wanted: dict[str, Any], tick: int
+) -> Change:
+    """The change that `wanted` asks for at about `tick`, or an InputError that says why not.
+
+    `usual_input` is the level about which the input has lately stood.
+    """
+    for key in wanted:
+        if key not in KEYS:
+            raise InputError(f'"{key}" cannot be changed during a run. {did_you_mean(key, KEYS)}')
+    if not wanted:
+        raise InputError(f"Nothing was given to change. Set any of: {', '.join(KEYS)}.")
+    change = Change()
+    if "feedforward" in wanted:
+        change = replace(change, feedforward=_feedforward(plan, now, wanted["feedforward"]))
+    if wanted.keys() & GAINS:
+        rows = zip(GAINS, now.gains, strict=True)
+        gains = np.array([_numbers(plan, key, wanted.get(key, row.tolist())) for key, row in rows])
+        _require_stable(plan, gains)
+        change = replace(change, gains=gains)
+    if "setpoint" in wanted:
+        change = replace(change, setpoint=_numbers(plan, "setpoint", wanted["setpoint"]))
+        _require_within_output(plan, change.setpoint, tick)
+        _require_within_reach(plan, now, usual_input, change)
+    return change
+
+
+def _numbers(plan: Plan, key: str, given: Any) -> Floats:
+    values = given if isinstance(given, list) else [given]
+    if not all(type(value) in (int, float) and abs(value) < _LARGEST for value in values):
+        raise InputError(f"{key} must be a finite number, in SI units, not {given!r:.60}.")
+    if len(values) not in (1, plan.outputs):
+        raise InputError(f"{key} has {len(values)} numbers for {plan.outputs} output(s).")
+    return np.broadcast_to(np.array(values, dtype=float), plan.outputs)
+
+
+def _feedforward(plan: Plan, now: Settings, given: Any) -> int:
+    names = [each.name for each in plan.feedforwards]
+    name = ("on" if given else "off") if isinstance(given, bool) else given
+    stand_by = "An entry of [[feedforward.schedule]] without `at` has another stand by."
+    if name in names:
+        return names.index(name)
+    if name == "off" and "none" in names:
+        return names.index("none")
+    if name == "on":
+        if now.last_on is None:
+            raise InputError(f"This run has no feedforward to switch on. {stand_by}")
+        return now.last_on
+    raise InputError(
+        f"This run has no feedforward {given!r:.60}. Choose from: on, off, {', '.join(names)}. "
+        + stand_by
+    )
+
+
+def _require_stable(plan: Plan, gains: Floats) -> None:
+    def radius(of: Floats) -> float:
+        return closed_loop_radius(plan.model, replace(plan.feedback, gains=of), plan.period)
+
+    if (found := radius(gains)) <= 1 + MARGINAL:
+        return
+    if plan.law and radius(plan.feedback.gains) > 1 + MARGINAL:
+        raise InputError(
+            "Only [feedback.law] keeps this loop stable, so new gains cannot be checked. "
+            "Try them with `forerun simulate`, and start a new run."
+        )
+    raise InputError(
+        f"These gains would make the model's loop unstable: a pole has modulus {found:.6g}. "
+        "Check their sign, or take a smaller step."
+    )
+
+
+def _require_within_output(plan: Plan, setpoint: Floats, tick: int) -> None:
+    """The setpoint adds to the reference, so the two must fit together for the rest of the run."""
+    low, high = plan.limits.output_range
+    start = tick * plan.period
+    end = min(max(start, 0) + eventful_time(plan.reference), plan.end_tick * plan.period)
+    r = plan.reference(np.linspace(start, max(start, end), 4001)) + setpoint
+    excess = np.maximum(r - high, low - r)
+    if excess.max() > 0:
+        row, channel = map(int, np.unravel_index(excess.argmax(), excess.shape))
+        raise InputError(
+            f"That setpoint would take the reference of {plan.output_names[channel]} to "
+            f"{with_unit(r[row, channel], plan.output_units[channel], 4)}, outside "
+            f"[limits] output = [{low[channel]:g}, {high[channel]:g}]."
+        )
+
+
+def _require_within_reach(plan: Plan, now: Settings, usual_input: Floats, change: Change) -> None:
+    u, error = _response(plan, now, change)
+    low, high = plan.limits.input_range
+    gentler = "Take a smaller step, or start the run with a longer [reference] setpoint_time."
+    for channel, (name, unit) in enumerate(zip(plan.input_names, plan.input_units, strict=True)):
+        limit = f"[limits] input = [{low[channel]:g}, {high[channel]:g}]"
+        swing, held = float(np.ptp(u[:, channel])), usual_input[channel] + u[-1, channel]
+        if swing > high[channel] - low[channel]:
+            raise InputError(
+                f"In simulation, the way to that setpoint swings {name} by "
+                f"{with_unit(swing, unit)}, more than {limit} allows. {gentler}"
+            )
+        # What has not quite died away by the end of the trial is not a demand.
+        if not low[channel] - 1e-3 * swing <= held <= high[channel] + 1e-3 * swing:
+            raise InputError(
+                f"In simulation, holding that setpoint takes {name} to {with_unit(held, unit)}, "
+                f"outside {limit}."
+            )
+    worst = np.abs(error).max(axis=0)
+    for channel in map(int, np.flatnonzero(worst > plan.limits.following_error)):
+        raise InputError(
+            f"In simulation, {plan.output_names[channel]} falls "
+            f"{with_unit(worst[channel], plan.output_units[channel])} behind on the way to that "
+            f"setpoint, which would trip [limits] following_error. {gentler}"
+        )
+
+
+def _response(plan: Plan, now: Settings, change: Change) -> tuple[Floats, Floats]:
+    """What the step of the setpoint adds to the input and the error, on a linear double."""
+    shaper, double = plan.shaper, plan.double
+    # The filter's poles are all alike, so its trace gives them more exactly than eigenvalues do.
+    slowness = 1 / max(1 - np.trace(shaper.transition) / shaper.order, 1e-9)
+    ticks = int(np.clip(10 * shaper.order * slowness, *_TRIAL_TICKS))
+    ideal: dict[str, Any] = {
+        name: np.zeros_like(getattr(double, name))
+        for name in ("input_step", "input_noise", "friction", "output_step", "output_noise")
+    }
+    free = Limits.none(plan.inputs, plan.outputs)
+    trial = replace(
+        plan,
+        end_tick=plan.first_tick + ticks,
+        limits=free,
+        double=replace(
+            double, input_range=free.input_range, output_range=free.output_range, **ideal
+        ),
+    )
+    feedforward = now.feedforward if change.feedforward is None else change.feedforward
+    gains = change.gains if change.gains.size else now.gains
+    without, with_step = (
+        simulate_plan(
+            replace(trial, changes=(Change(plan.first_tick, feedforward, gains, step),)),
+            intersample=False,
+        )
+        for step in (np.zeros(plan.outputs), change.setpoint - now.setpoint)
+    )
+    if without.fault or with_step.fault or not math.isfinite(with_step.peak_input):
+        raise InputError("In simulation, the loop does not survive the way to that setpoint.")
+    before, after = without.signals, with_step.signals
+    return np.vstack([np.zeros(plan.inputs), after.u - before.u]), after.error - before.error
