@@ -79,8 +79,9 @@ def _from_run(plan: Plan, samples: Samples, reading: Reading) -> Measurement:
     if not reading.hold:
         raise InputError("a recording's input is always held. Leave --no-hold out.")
     _require_samples(len(samples))
-    excited = np.flatnonzero(plan.excitation.samples.any(axis=0)) if plan.excitation else []
-    u = _channel(reading.u, "u", plan.input_names, excited[0] if len(excited) else None)
+    tape = plan.excitation
+    excited = int(tape.samples.any(axis=0).argmax()) if tape else None
+    u = _channel(reading.u, "u", plan.input_names, excited)
     y = _channel(reading.y, "y", plan.output_names, None)
     series, notes = recorded_series(plan, samples, u, y), []
     if np.ptp(np.delete(samples.u, u, axis=1), axis=0).any():
@@ -90,7 +91,7 @@ def _from_run(plan: Plan, samples: Samples, reading: Reading) -> Measurement:
             "only feedback drove this input, so it shows nothing of the plant. "
             "Add an [excitation] table to the experiment, and run it again."
         )
-    if len(excited) and not series.cycle and u == excited[0]:
+    if u == excited and not series.cycle:
         notes.append(
             "The run has fewer than two periods of the excitation after its fade-in. "
             "A [loop] duration of six periods or more gives a far better model."
@@ -127,9 +128,8 @@ def _from_table(table: Table, reading: Reading) -> Measurement:
     columns = _pair(table, reading)
     if reading.instrument is not None:
         columns.append(table.index(reading.instrument))
-    # A name may itself be a number, so each column is asked for by position.
-    signals = replace(table, names=tuple(f"{name} " for name in table.names))
-    u, y, *instrument = signals.signals([str(index + 1) for index in columns]).T
+    numbers: list[Any] = [index + 1 for index in columns]  # as text, one could pass for a name
+    u, y, *instrument = table.signals(numbers).T
     period = reading.period or table.period()
     if reading.period and table.time_column() is not None:
         notes.append("--period was used in place of the file's own times.")

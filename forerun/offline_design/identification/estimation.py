@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from forerun.offline_design.identification.local import local_response, rests_at_both_ends
 from forerun.offline_design.identification.periodic import periodic_response, settled
@@ -12,8 +13,8 @@ from forerun.offline_design.identification.series import Series
 from forerun.plant import Plant
 
 LEAST_SAMPLES = 40
-# A line whose deviation is more than this share of its value says nothing.
-_NOISIEST = 0.7
+# A line whose deviation is more than this share of the response says nothing.
+_NOISIEST = 0.5
 
 
 class Data(NamedTuple):
@@ -36,7 +37,17 @@ def estimate(series: Series, band: tuple[float, float], plant: Plant | None = No
     with np.errstate(all="ignore"):
         hertz, value, deviation = estimator(series.filled(plant))
     response = Response(hertz, value, deviation, series.period * series.held, series.io_delay)
-    return Data(response[deviation < _NOISIEST * np.abs(value)].within(*band), series)
+    return Data(_above_noise(response).within(*band), series)
+
+
+def _above_noise(response: Response) -> Response:
+    """Judged by each line's neighbours: by itself, a line would pass for its noise being large."""
+    response = response[np.isfinite(response.value) & (response.value != 0)]
+    if not len(response):
+        return response
+    sizes = np.abs(response.value)
+    around = np.median(sliding_window_view(np.pad(sizes, 3, mode="edge"), 7), axis=1)
+    return response[response.deviation < _NOISIEST * np.maximum(around, sizes / 2)]
 
 
 def hold_out(data: Data, band: tuple[float, float]) -> tuple[Data, Data, str]:

@@ -34,7 +34,12 @@ def find_cycle(signal: Floats) -> int:
     mismatch[: max(int((mismatch > 0.5).argmax()), 8)] = 1
     if mismatch.min() > _REPEATS:
         return 0
-    return int((mismatch <= 2 * mismatch.min() + 1e-9).argmax())
+    cycle = int((mismatch <= 2 * mismatch.min() + 1e-9).argmax())
+    # Differences hide a change in the slow part, such as that of a sweep which fades in.
+    last_two = signal[-2 * cycle :]
+    return (
+        cycle if np.var(last_two[:cycle] - last_two[cycle:]) < 2 * _REPEATS * last_two.var() else 0
+    )
 
 
 def settled(series: Series) -> Series:

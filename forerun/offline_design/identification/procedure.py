@@ -170,6 +170,11 @@ def _notes(plant: Plant, response: Response, request: Request, misfit: Misfit) -
             f"The data cannot tell {slow} pole(s) from an integrator. "
             f"If the plant has that many, give --integrators {slow}."
         )
+    for pole in roots.poles[roots.poles.imag > high]:
+        yield (
+            f"The resonance at {with_unit(abs(pole) / (2 * np.pi), 'Hz')} is above the band, "
+            "so its frequency and damping are poorly known."
+        )
     for zero in roots.zeros[(roots.zeros.real > 0) & (roots.zeros.imag >= 0)]:
         if abs(zero) > 3 * high:
             yield (

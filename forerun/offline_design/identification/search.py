@@ -74,20 +74,23 @@ class Search:
         starts = _cheapest(linear, 4 if scan else 1) + _cheapest(self._borrowed(structure), 2)
         starts += linear[:1] if scan else []
         tried = list(self._refined(starts, steps=6))
-        found = [*self._refined(_cheapest(tried, 2 if scan else 1), steps=40)]
-        found += [self.fits[structure]] if structure in self.fits else []
-        if not found:
+        found = list(self._refined(_cheapest(tried, 2 if scan else 1), steps=40))
+        for fit in _cheapest(found, 1):
+            self.adopt(fit.plant, structure)
+        if structure not in self.fits:
             raise DesignError(
                 f"no model of order {structure.order} fits these lines. "
                 "Try another --order or --band."
             )
-        self.fits[structure] = _cheapest(found, 1)[0]
         return self.fits[structure]
 
     def adopt(self, plant: Plant, structure: Structure) -> None:
-        """Take `plant` as a start that `fit` must better."""
-        for fit in self._refined([Fit(structure, plant, math.inf)], steps=40):
-            self.fits[structure] = fit
+        """Polish `plant`, and keep it if it is the best of its structure."""
+        with suppress(*_FAILURES):
+            plant = refine(plant, structure, self.response, steps=15, final=True)
+            cost = self.response.likelihood(self.response.predicted(plant))[0]
+            if cost < (self.fits[structure].cost if structure in self.fits else math.inf):
+                self.fits[structure] = Fit(structure, plant, cost)
 
     def explore_around(self, given: Structure) -> None:
         """Fit `given`, and the two orders on either side with the same excess of poles."""
@@ -173,7 +176,7 @@ def _altered(
         options = [(np.append(zeros, pair), np.append(poles, pair))]
     else:
         options = list(product(_resized(zeros, more_zeros, far), _resized(poles, more_poles, far)))
-        options.sort(key=lambda option: _distortion(zeros, poles, *option, response))
+        options.sort(key=lambda option: _distortion(zeros, poles, option[0], option[1], response))
     for new_zeros, new_poles in options[:2]:
         # Roots far beyond the band act as a delay, or as an advance.
         lags = [

@@ -28,7 +28,7 @@ def linear_fit(response: Response, structure: Structure, delay: float, rounds: i
     spread = np.hypot(response.deviation / np.abs(response.value), _ASSUMED_MISFIT + aliased)
     weights = 1 / (spread * np.abs(value))
 
-    poles = -np.geomspace(s[0].imag, 1, structure.free_poles + 2)[1:-1] + 0j
+    poles: Complexes = -np.geomspace(s[0].imag, 1, structure.free_poles + 2)[1:-1] + 0j
     for _ in range(rounds if structure.free_poles else 0):
         scaled = weights * _normalised_inverse(poles, s)
         above, _ = _orthonormal(scaled, s, structure.zeros)
