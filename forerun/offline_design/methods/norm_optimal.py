@@ -1,0 +1,148 @@
+"""The input of least energy that tracks at every sample, given the whole reference ahead.
+
+Van Zundert and Oomen, Mechatronics 50, 2018, call it norm-optimal feedforward. From rest, with
+too little preactuation for the plant's unstable zeros, it leaves the least squared error.
+"""
+
+import math
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from forerun.arrays import Floats
+from forerun.errors import DesignError
+from forerun.offline_design.methods.interface import Design, Problem
+from forerun.offline_design.squaring.checks import noise_notes
+from forerun.offline_design.squaring.options import EnergyOptions, listed
+from forerun.offline_design.squaring.preview import Sweeps, plan_sweeps
+from forerun.offline_design.squaring.realisation import Scaled, scaled_plant
+from forerun.offline_design.tapes import span_of
+from forerun.offline_design.verification import TOLERANCE, verify_tracking
+from forerun.plan import TapePlayer
+from forerun.plant import StateSpace
+from forerun.schema.base import Number
+from forerun.units import with_unit
+
+_MOST_LEAD_TICKS = 2_000_000
+# Shares of the peak input below which preactuation is left out, if that changes next to nothing.
+_FAINT = (1e-6, 1e-9, 1e-12)
+_UNCHANGED_INPUT, _UNCHANGED_OUTPUT = 1e-4, 1e-11
+# Differences that may drive the sweeps in place of the first, if they save this share of energy.
+_HIGHER_ORDERS, _WORTHWHILE = (3, 5), 1e-7
+
+
+class Options(EnergyOptions):
+    effort_weight: Annotated[Number, Field(ge=0)] = 0.0
+    """Above 0, norm-optimal minimises Σ error² + effort_weight·energy, and no longer tracks exactly."""
+
+
+def norm_optimal(problem: Problem, options: Options) -> Design:
+    problem.require_known_reference()
+    sampled, period = problem.model.sampled, problem.period
+    weights = options.weights(problem.model.inputs)
+    scaled, sweeps = _sweeps(sampled.system, weights, options.effort_weight)
+    lead = sweeps.lead_ticks
+    if lead > _MOST_LEAD_TICKS:
+        raise DesignError(
+            f"would have to look {with_unit(lead * period, 's')} ahead, because a zero lies so "
+            "near the unit circle. Set a larger effort_weight, or give that zero more damping."
+        )
+    # In the loop's time, the reference is due earlier by the whole ticks of delay.
+    reference = problem.reference.mixed(np.diag(1 / scaled.output_scales))
+    reference = reference.delayed(-sampled.delay_ticks * period)
+    begins = min(reference.starts.min(initial=math.inf), problem.end)
+    start = begins - lead * period if begins < math.inf else 0.0
+    allowed = problem.allowed_first_tick
+    is_cut = allowed is not None and allowed * period > start
+    if allowed is not None and is_cut:
+        start = allowed * period
+    # What a late start disturbs must also be gone before the tape reaches its steady state.
+    settling = sweeps.settling_ticks * period + max(start - begins, 0.0)
+    span = span_of(reference, start, problem.end, settling, period, period)
+    rows = span.end - span.first
+    wanted = reference(np.arange(span.first, span.end + lead) * period)
+    drive, inputs, outputs = _best_rounded(sweeps, wanted, rows)
+    skipped, inputs, outputs = _later(sweeps, drive, inputs, outputs, rows - span.cycle_rows - 2)
+    span, wanted = replace(span, first=span.first + skipped), wanted[skipped:rows]
+
+    sizes = scaled.yardsticks(wanted * scaled.output_scales) / scaled.output_scales
+    plant = scaled.rescaled(sampled.system).then(StateSpace.static(np.diag(1 / sizes)))
+    exact = not (is_cut or options.effort_weight)
+    residual = verify_tracking(plant, inputs, (wanted if exact else outputs) / sizes)
+    missed = (np.abs(wanted - outputs) > TOLERANCE * sizes).any()
+    to_plant = np.diag(scaled.input_scales)
+    tape = span.tape(
+        inputs @ to_plant, reference, lambda: sweeps.steady_input(reference, period).mixed(to_plant)
+    )
+    if tape.cycle_rows:  # a difference of two rows would be noise, and grow with every round
+        tape = replace(tape, cycle_rise=to_plant @ sweeps.series(1)[1][0] @ reference.cycle_rise)
+    notes = noise_notes(sweeps.noise_gain(), wanted, inputs)
+    if missed and not options.effort_weight:
+        notes += (
+            "The preactuation is too short for exact tracking, so norm-optimal leaves the least "
+            'squared error. Raise it, or set preactuation = "auto".',
+        )
+    return Design(
+        TapePlayer(tape),
+        min(span.first, 0) if allowed is None else allowed,
+        math.inf,
+        findings={
+            "input_energy": float(np.sum(tape.samples**2 * weights) * period),
+            **({"unstable_zeros": listed(sweeps.unstable_zeros)} if sweeps.unstable_zeros else {}),
+            "tracking_residual": residual,
+        },
+        notes=notes,
+    )
+
+
+def _sweeps(plant: StateSpace, weights: Floats, effort_weight: float) -> tuple[Scaled, Sweeps]:
+    has_choice = effort_weight or plant.inputs > plant.outputs
+    scaled = scaled_plant(plant, weights if has_choice else None)
+    if not effort_weight:
+        return scaled, plan_sweeps(scaled.system, 0.0)
+    # The trade-off is in the user's units, so all outputs share one scale.
+    own, common = scaled.output_scales, scaled.output_scales.max()
+    system = replace(scaled.system, c=scaled.system.c * own[:, None] / common)
+    weight = effort_weight * weights[0] * (scaled.input_scales[0] / common) ** 2
+    return Scaled(system, scaled.input_scales, 0 * own + common), plan_sweeps(system, weight)
+
+
+def _best_rounded(sweeps: Sweeps, wanted: Floats, rows: int) -> tuple[Floats, Floats, Floats]:
+    """Drive, input and output. Round-off wastes energy on spare inputs, so it shows as a loss."""
+    drive = sweeps.drive(wanted, 1)[:rows]
+    inputs, outputs = sweeps.follow(drive)
+    for order in _HIGHER_ORDERS if sweeps.system.inputs > sweeps.system.outputs else ():
+        other = sweeps.drive(wanted, order)[:rows]
+        other_inputs, other_outputs = sweeps.follow(other)
+        saves = np.sum(other_inputs**2) < (1 - _WORTHWHILE) * np.sum(inputs**2)
+        if not (saves and _near(other_outputs, outputs, TOLERANCE / 10)):
+            break
+        drive, inputs, outputs = other, other_inputs, other_outputs
+    return drive, inputs, outputs
+
+
+def _later(
+    sweeps: Sweeps, drive: Floats, inputs: Floats, outputs: Floats, most: int
+) -> tuple[int, Floats, Floats]:
+    """How many faint first rows, up to `most`, can go; and the input and output without them.
+
+    The sweep is repeated from the later start, so that an integrator is left no drift.
+    """
+    sizes = np.abs(inputs).max(axis=1)
+    for share in _FAINT:
+        skipped = min(int(np.append(sizes > share * sizes.max(), True).argmax()), max(most, 0))
+        if not skipped:
+            break
+        late_inputs, late_outputs = sweeps.follow(drive[skipped:])
+        if _near(late_inputs, inputs, _UNCHANGED_INPUT) and _near(
+            late_outputs, outputs, _UNCHANGED_OUTPUT
+        ):
+            return skipped, late_inputs, late_outputs
+    return 0, inputs, outputs
+
+
+def _near(late: Floats, whole: Floats, share: float) -> bool:
+    padded = np.pad(late, ((len(whole) - len(late), 0), (0, 0)))
+    return bool(np.abs(padded - whole).max() <= share * np.abs(whole).max())

@@ -1,0 +1,1 @@
+"""Exact inverses of sampled plants with any number of inputs and outputs."""

@@ -1,0 +1,173 @@
+"""The optimal input with unlimited preview: one sweep backwards in time, and one forwards."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from forerun.arrays import Complexes, Floats
+from forerun.offline_design.inverse import FORGOTTEN
+from forerun.offline_design.linear import respond, spectral_radius
+from forerun.offline_design.squaring.optimal import (
+    MOST_INTEGRATORS,
+    integrators,
+    least_energy,
+    riccati_gain,
+    steady_series,
+    traded_off,
+)
+from forerun.offline_design.squaring.structure import (
+    Structure,
+    find_structure,
+    require_off_circle,
+)
+from forerun.plant import StateSpace
+from forerun.waveform import Waveform
+
+_PULSE_TICKS = 200
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    """u = F·r − gain·x, where F is the `backward` systems in a row, in reversed time.
+
+    Both sweeps work on the distance from the steady state for a polynomial reference. Only a high
+    difference of the reference drives that, so the high gain has little round-off to amplify, and
+    none at rest.
+
+    Attributes:
+        weight: Of the input's energy against the error's; 0 tracks exactly.
+        unstable_zeros: The invariant zeros that only preactuation can make up for.
+    """
+
+    system: StateSpace
+    weight: float
+    gain: Floats
+    backward: tuple[StateSpace, ...]
+    unstable_zeros: tuple[complex, ...] = ()
+
+    @property
+    def closed(self) -> Floats:
+        return self.system.a - self.system.b @ self.gain
+
+    @property
+    def lead_ticks(self) -> int:
+        """How long before an event the input begins, to the last digit."""
+        return max(_memory(each.a) for each in self.backward)
+
+    @property
+    def settling_ticks(self) -> int:
+        return _memory(self.closed)
+
+    def drive(self, reference: Floats, order: int) -> Floats:
+        """For each row: F·r less its steady part, then ∇ʲr for j from 0 to `order`.
+
+        The last `lead_ticks` rows suffer from the reference's end.
+        """
+        whole = functools.reduce(StateSpace.then, self.backward)
+        b, differences = whole.b, [reference]
+        for _ in range(order):
+            b = np.linalg.solve(np.eye(whole.order) - whole.a, b)
+            differences.append(np.diff(differences[-1], axis=0, prepend=0))
+        transient = respond(StateSpace(whole.a, b, whole.c, 0 * whole.d), differences[-1][::-1])
+        return np.hstack([transient[::-1], *differences])
+
+    def follow(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Input and output from rest, which are optimal from whichever of `drive`'s rows is first."""
+        a, b, identity = self.system.a, self.system.b, np.eye(self.system.order)
+        outputs = self.system.outputs
+        drive, low, highest = np.split(rows, [self.system.inputs, -outputs], axis=1)
+        series = self.series(low.shape[1] // outputs)
+        steady_state, steady_input = (np.hstack(list(terms)) for terms in series)
+        # One more row in front puts the state at rest, wherever the steady state begins.
+        later = highest[1:] @ series[0].sum(axis=0).T
+        push = -np.vstack([steady_state @ low[0], later, 0 * a[0]])
+        drive = np.pad(drive, ((1, 0), (0, 0)))
+        pushed = StateSpace(self.closed, identity, identity, 0 * identity)
+        states = respond(pushed, drive @ b.T + push)
+        inputs = drive - states @ self.gain.T
+        # The high gain leaves the states a little off what the inputs would really bring about,
+        # and an integrator would add that up. Refinement puts the inputs right.
+        for _ in range(2):
+            moved = np.diff(states, axis=0, append=states[-1:])
+            correction = respond(pushed, states @ (a - identity).T + inputs @ b.T + push - moved)
+            states, inputs = states + correction, inputs - correction @ self.gain.T
+        reached = (states[1:] + low @ steady_state.T) @ self.system.c.T
+        return inputs[1:] + low @ steady_input.T, reached
+
+    def noise_gain(self) -> float:
+        """About the H2 norm from reference to input, which the fastest changes decide."""
+        pulse = np.zeros((2 * _PULSE_TICKS, self.system.outputs))
+        pulse[_PULSE_TICKS] = 1
+        return float(np.linalg.norm(self.follow(self.drive(pulse, 1))[0]))
+
+    def series(self, terms: int, rate: complex = 0.0) -> tuple[Complexes, Complexes]:
+        """As `steady_series`, but integrators need exactly no input."""
+        enough = max(terms, MOST_INTEGRATORS + 1)
+        states, inputs = steady_series(self.system, enough, rate, self.weight)
+        for output, count in enumerate([] if rate else integrators(inputs)):
+            inputs[:count, :, output] = 0
+        return states[:terms], inputs[:terms]
+
+    def steady_input(self, reference: Waveform, period: float) -> Waveform:
+        inputs, outputs = self.system.inputs, self.system.outputs
+
+        def transfer(s: Complexes) -> Complexes:
+            identity = np.eye(len(s))
+            difference = identity - scipy.linalg.expm((s[0, 0] * identity - s) * period)
+            powers = [np.linalg.matrix_power(difference, j) for j in range(len(s))]
+            return np.tensordot(self.series(len(s), s[0, 0] * period)[1], powers, (0, 0))
+
+        # Every element of the transfer matrix acts on every channel; each input sums its own.
+        own = np.kron(np.eye(inputs), np.eye(outputs).ravel())
+        return reference.steady_response(transfer).mixed(own)
+
+
+def plan_sweeps(system: StateSpace, weight: float) -> Sweeps:
+    if weight:
+        tracker = traded_off(system, weight)
+        return Sweeps(system, weight, tracker.gain, (tracker.ahead,))
+    structure = find_structure(system)
+    backward, zeros = [_advancing(structure.advances)], []
+    while found := structure.unstable_zero():
+        require_off_circle(found[0])
+        structure, all_pass = _mirrored(structure, found[1])
+        backward.append(all_pass)
+        zeros += [found[0], found[0].conjugate()][: all_pass.order]
+    tracker = least_energy(structure)
+    return Sweeps(system, 0.0, tracker.gain, (*backward, tracker.ahead), tuple(zeros))
+
+
+def _advancing(advances: Floats) -> StateSpace:
+    """In reversed time, an advance is a delay."""
+    outputs = advances.shape[1]
+    order = (len(advances) - 1) * outputs
+    return StateSpace(
+        np.eye(order, k=-outputs),
+        np.eye(order, outputs),
+        np.hstack(list(advances[1:])),
+        advances[0],
+    )
+
+
+def _mirrored(structure: Structure, rows: Floats) -> tuple[Structure, StateSpace]:
+    """The plant with one real zero or pair mirrored in the unit circle, and the target's filter.
+
+    That filter is all-pass, so the error's energy stays the same: tracking the new target from
+    rest leaves the least error that the zero allows.
+    """
+    a = rows @ structure.zero_dynamics @ np.linalg.pinv(rows)
+    b = rows @ structure.b @ structure.inverse
+    cost = np.linalg.inv(scipy.linalg.solve_discrete_lyapunov(a, -b @ b.T))
+    gain = riccati_gain(a, b, cost)
+    root = scipy.linalg.cholesky(np.eye(b.shape[1]) + b.T @ cost @ b)
+    unroot = np.linalg.inv(root).T
+    all_pass = StateSpace((a - b @ gain).T, -gain.T, unroot @ b.T, unroot)
+    return replace(structure, c=root @ (structure.c + gain @ rows), d=root @ structure.d), all_pass
+
+
+def _memory(a: Floats) -> int:
+    decay = -math.log(max(spectral_radius(a), 1e-3))
+    return len(a) + math.ceil(FORGOTTEN / max(decay, 1e-12))
