@@ -9,10 +9,14 @@ from forerun.offline_design.linear import balanced, evaluate
 from forerun.plant import Roots, StateSpace
 
 _EPS = np.finfo(float).eps
+# Radians a tick. Slower sections, such as integrators, are scaled as if they had this speed.
+_LEAST_SPEED = 0.01
 
 
 def cascade(roots: Roots, centre: float = 0.0) -> StateSpace:
-    """A chain of real sections, each with the zeros that are nearest its poles in speed.
+    """A chain of real sections, in which the slowest poles have the slowest zeros.
+
+    Giving the zeros to faster poles would make the gain at rest a small difference of large terms.
 
     Args:
         roots: In a unit of time that makes 1 the sampling rate.
@@ -21,13 +25,13 @@ def cascade(roots: Roots, centre: float = 0.0) -> StateSpace:
     zeros, poles = _factors(roots.zeros - centre), _factors(roots.poles - centre)
     system = StateSpace.static(np.ones((1, 1)))
     gain = roots.gain
-    for denominator in poles[::-1]:
+    for denominator in poles:
         order = len(denominator) - 1
         fitting = [i for i, factor in enumerate(zeros) if len(factor) <= len(denominator)]
-        numerator = zeros.pop(fitting[-1]) if fitting else np.ones(1)
+        numerator = zeros.pop(fitting[0]) if fitting else np.ones(1)
         numerator = np.concatenate([np.zeros(len(denominator) - len(numerator)), numerator])
-        # State j is derivative j, divided by speed^j: all of a like size, however fast the poles.
-        speed = max(abs(denominator[-1]) ** (1 / order), 1.0)
+        # State j is derivative j, divided by speed^j: all of a like size, whatever the poles' speed.
+        speed = max(abs(denominator[-1]) ** (1 / order), _LEAST_SPEED)
         powers = speed ** np.arange(order + 1)
         numerator, denominator = numerator / powers, denominator / powers
         size = np.abs(numerator).max()
@@ -37,7 +41,7 @@ def cascade(roots: Roots, centre: float = 0.0) -> StateSpace:
         section = StateSpace(
             a + centre * np.eye(order), speed * np.eye(order, 1), c[None], numerator[None, :1]
         )
-        system = section.then(system)
+        system = system.then(section)
     return system.then(StateSpace.static(np.array([[gain]])))
 
 
@@ -75,14 +79,22 @@ def find_roots(system: StateSpace, centre: float = 0.0) -> Roots:
     response = evaluate(system, points)[:, 0, 0]
     whole_state = StateSpace(system.a, system.b, np.eye(system.order), 0 * system.b)
     rounding = 1e3 * _EPS * np.abs(evaluate(whole_state, points)[:, :, 0]) @ np.abs(system.c[0])
-    best: tuple[float, Roots] | None = None
-    for zeros in _candidate_zeros(system):
+
+    def fitted(zeros: Complexes) -> tuple[float, Complexes, float]:
         shape = evaluate_roots(Roots(zeros, poles, 1.0), points)
         gain = float(np.median((response / shape).real))
         if gain == 0 or not np.isfinite(gain):
-            continue
+            return np.inf, zeros, gain
         misfit = ((np.abs(gain * shape - response) - rounding) / np.abs(gain * shape)).max()
-        if best is None or misfit <= max(best[0], 1e-10):
+        return float(misfit), zeros, gain
+
+    best: tuple[float, Roots] | None = None
+    for candidate in _candidate_zeros(system):
+        misfit, zeros, gain = fitted(candidate)
+        if misfit > 1e-12:
+            polished = fitted(_polished(candidate, poles, system))
+            misfit, zeros, gain = polished if polished[0] < misfit / 10 else (misfit, zeros, gain)
+        if misfit < np.inf and (best is None or misfit <= max(best[0], 1e-10)):
             best = misfit, Roots(zeros + centre, poles + centre, gain)
     if best is None:
         raise DesignError("[plant] the input does not reach the output: the model's gain is 0.")
@@ -122,6 +134,30 @@ def _finite_zeros(a: Floats, b: Floats, c: Floats, d: float) -> Complexes:
     null = np.linalg.qr(np.append(c, d)[:, None], mode="complete")[0][:, 1:]
     zeros = scipy.linalg.eigvals(np.column_stack([a, b]) @ null, null[:-1])
     return _snapped(zeros[np.isfinite(zeros)], a)
+
+
+def _polished(zeros: Complexes, poles: Complexes, system: StateSpace) -> Complexes:
+    """Aberth's iteration on the response, which keeps digits that the eigenvalues lose."""
+    moving, at_rest = zeros[(zeros.imag >= 0) & (zeros != 0)], zeros[zeros == 0]
+    paired, found = moving.imag > 0, zeros
+    for _ in range(8):
+        pencil = moving[:, None, None] * np.eye(system.order) - system.a
+        try:
+            once = np.linalg.solve(pencil, system.b + 0j)
+            twice = np.linalg.solve(pencil, once)
+        except np.linalg.LinAlgError:
+            break
+        value, slope = (system.c @ once + system.d)[:, 0, 0], -(system.c @ twice)[:, 0, 0]
+        apart = moving[:, None] - np.concatenate([moving, moving[paired].conj(), at_rest])
+        np.fill_diagonal(apart, np.inf)
+        with np.errstate(all="ignore"):
+            pull = (1 / (moving[:, None] - poles)).sum(axis=1) - (1 / apart).sum(axis=1)
+            step = value / (slope + value * pull)
+        if not np.isfinite(step).all():
+            break
+        moving = moving - np.where(paired, step, step.real)
+        found = np.concatenate([moving, moving[paired].conj(), at_rest])
+    return found
 
 
 def _snapped(roots: Complexes, matrix: Floats) -> Complexes:

@@ -1,0 +1,150 @@
+"""The sampled plant as roots in z, split into what has a stable causal inverse and what has not.
+
+Tomizuka (1987); in the notation of Pipeleers and Swevers (2010), G = G₋·G₊.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from forerun.arrays import Complexes, Floats
+from forerun.errors import DesignError
+from forerun.offline_design.linear import evaluate
+from forerun.offline_design.model import Model
+from forerun.offline_design.roots import cascade, find_roots, without_cancellations
+from forerun.plan import FilterPlayer
+from forerun.plant import Roots
+from forerun.units import split_ticks
+
+# A zero with less damping than this lies on the unit circle. Rounding moves a repeated one so far.
+_ON_CIRCLE = 1e-5
+_TOLERANCE = 1e-5
+_CHECKED_ANGLES = np.geomspace(1e-3, 3.0, 61)
+NO_ROOTS = np.zeros(0, dtype=complex)
+
+
+def decay_rates(zeros: Complexes) -> Floats:
+    """ln|z|: by how much each zero's mode grows in a tick."""
+    return np.log(np.maximum(np.abs(zeros), 1e-300))
+
+
+def on_circle(zeros: Complexes) -> np.ndarray:
+    return np.asarray(np.abs(decay_rates(zeros)) <= _ON_CIRCLE * np.abs(np.angle(zeros)) + 1e-14)
+
+
+def written_zero(zero: complex) -> str:
+    return f"z = {zero.real:.6g}" + (f" ± {abs(zero.imag):.6g}j" if zero.imag else "")
+
+
+def bounded_lag(zero: complex, forcing: Complexes) -> Complexes:
+    """The bounded x with x[k + 1] = zero·x[k] + forcing[k]."""
+    if abs(zero) > 1:
+        return _recur(1 / zero, -forcing[::-1] / zero)[::-1]
+    return _recur(zero, np.append(0, forcing[:-1]))
+
+
+def _recur(ratio: complex, terms: Complexes) -> Complexes:
+    bands = np.empty((2, len(terms)), dtype=complex, order="F")
+    bands[0], bands[1] = 1, -ratio
+    return np.asarray(scipy.linalg.blas.ztbsv(1, bands, terms, lower=1, diag=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """G = roots·z^−delay_ticks = G₋·G₊, where G₊ = z^−lag · ∏ (1 − zᵢ/z)/(1 − zᵢ).
+
+    The zᵢ are the zeros on and outside the unit circle. G₊(1) = 1, unless a zero lies at 1.
+    """
+
+    model: Model
+    roots: Roots
+    delay_ticks: int
+
+    @property
+    def lag(self) -> int:
+        """Ticks from writing an input to reading its first effect."""
+        return self.delay_ticks + len(self.roots.poles) - len(self.roots.zeros)
+
+    @property
+    def declared_ticks(self) -> int:
+        """The part of `lag` that is the plant's and the driver's delay."""
+        return split_ticks(self.model.delay, self.model.period)[0]
+
+    @property
+    def unstable(self) -> Complexes:
+        return np.asarray(self.roots.zeros[self._is_unstable])
+
+    @property
+    def _is_unstable(self) -> np.ndarray:
+        return np.asarray((np.abs(self.roots.zeros) > 1) | on_circle(self.roots.zeros))
+
+    @property
+    def _levels(self) -> Complexes:
+        return np.where(np.abs(1 - self.unstable) < 1e-14, 1.0, 1 - self.unstable)
+
+    def noninvertible(self, angles: Floats) -> Complexes:
+        """G₊ at `angles` in radians a tick."""
+        terms = (1 - np.exp(-1j * angles)[:, None] * self.unstable) / self._levels
+        return np.asarray(np.exp(-1j * angles * self.lag) * terms.prod(axis=1))
+
+    def require_level(self) -> None:
+        if (np.abs(1 - self.unstable) < 1e-14).any():
+            raise DesignError(
+                "cannot invert the zero at z = 1, which lies on the stability boundary. Such a "
+                "plant cannot hold a level: take its integral as the output."
+            )
+
+    def require_off_circle(self, way_out: str) -> None:
+        self.require_level()
+        for zero in self.roots.zeros[on_circle(self.roots.zeros)]:
+            raise DesignError(
+                f"cannot invert the sampled plant's zero at {written_zero(zero)}, which lies on "
+                f"the stability boundary: the input would ring for ever. {way_out}"
+            )
+
+    def inverse_player(
+        self, taps: Floats, preview: int, zeros: Complexes = NO_ROOTS, poles: Complexes = NO_ROOTS
+    ) -> FilterPlayer:
+        """`taps`, then G₋⁻¹, on the reference `preview` ticks ahead; checked against the plant.
+
+        Each of `zeros` multiplies it, and each of `poles` divides it, by (1 − root/z)/(1 − root).
+        """
+        shaping = np.prod(1 - poles) / np.prod(1 - zeros)
+        gain = float((shaping / np.prod(self._levels)).real) / self.roots.gain
+        # Integrators are undone by the taps, where a steady reference gives exactly 0.
+        integrating = self.roots.poles == 1
+        above = np.concatenate([self.roots.poles[~integrating], zeros])
+        below = np.concatenate([self.roots.zeros[~self._is_unstable], poles])
+        order = max(len(above), len(below))
+        above, below = (np.pad(each, (0, order - len(each))) for each in (above, below))
+        system = cascade(Roots(above, below, gain), centre=1.0)
+
+        z = np.exp(1j * _CHECKED_ANGLES)
+        wanted = self.noninvertible(_CHECKED_ANGLES) * z**self.delay_ticks * shaping
+        wanted *= (1 - zeros / z[:, None]).prod(axis=1) / (1 - poles / z[:, None]).prod(axis=1)
+        found = evaluate(self.model.sampled.system, z) * evaluate(system, z)
+        found = found[:, 0, 0] * (1 - 1 / z) ** integrating.sum()
+        misfit = (np.abs(found - wanted) / np.maximum(np.abs(wanted), 1)).max()
+        if not misfit <= _TOLERANCE:
+            raise DesignError(
+                f"failed its own check: its filter inverts the plant only to {misfit:.0e}, because "
+                "the plant's gain spans too many decades below the Nyquist frequency. Lengthen the "
+                'period, reduce the model, or use "stable-inversion".'
+            )
+        differences = np.atleast_1d(np.poly(np.ones(integrating.sum())))
+        return FilterPlayer(system, np.convolve(taps, differences), preview * self.model.period)
+
+
+def factorise(model: Model) -> Factors:
+    """Of a plant with one input and one output, as the loop samples it."""
+    sampled = model.sampled
+    if model.is_discrete:
+        return Factors(model, model.roots, split_ticks(model.delay, model.period)[0])
+    # From the roots, so that what cancels is gone, and an integrator's pole is exactly 1.
+    minimal = replace(model, plant=replace(model.plant, system=model.roots)).sampled.system
+    poles = np.exp(model.roots.poles * model.period)
+    poles = np.pad(poles, (0, minimal.order - len(poles)))
+    found = find_roots(minimal, centre=1.0)
+    roots = without_cancellations(Roots(found.zeros, poles, found.gain))
+    return Factors(model, roots, sampled.delay_ticks)

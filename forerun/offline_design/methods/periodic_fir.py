@@ -1,0 +1,45 @@
+"""The FIR filter with the least worst rms error on a periodic signal.
+
+Pipeleers and Swevers, Int. J. Control 83(5), 2010: problem (11) for an uncertain period, and (13)
+for an uncertain plant too.
+"""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from forerun.errors import DesignError
+from forerun.offline_design.bands import exchange_taps, least_squares_taps
+from forerun.offline_design.methods.interface import Design, Problem
+from forerun.offline_design.periodic import MAX_TAPS, require_periodic
+from forerun.offline_design.periodic_options import PeriodicOptions
+from forerun.schema.base import Count
+
+_MOST_DEFAULT_TAPS, _MOST_DEFAULT_ROBUST_TAPS = 4096, 256
+# A lighter harmonic adds nothing to γ_p that the solver could see. Its gain is still reported.
+_LEAST_ROBUST_WEIGHT = 1e-5
+
+
+class Options(PeriodicOptions):
+    taps: Annotated[Count, Field(ge=1, le=MAX_TAPS)] | None = None
+    """The filter's length, which is also that of its transient. By default one cycle."""
+
+
+def periodic_fir(problem: Problem, options: Options) -> Design:
+    periodic = require_periodic(problem, options)
+    most = _MOST_DEFAULT_TAPS if periodic.is_certain else _MOST_DEFAULT_ROBUST_TAPS
+    count = options.taps or max(min(round(periodic.cycle), most), 1)
+    if not periodic.is_certain:
+        heavy = periodic.only(periodic.harmonics.weights >= _LEAST_ROBUST_WEIGHT)
+        taps = exchange_taps(heavy.bands(count), count)
+    elif count == periodic.whole_cycle:
+        taps = periodic.cycle_taps(periodic.harmonics.numbers)
+    else:
+        taps = least_squares_taps(periodic.bands(count), count)
+    design = periodic.design(taps)
+    if not design.findings["gamma_p"] < 1 - 1e-6:
+        raise DesignError(
+            f"does no better than no feedforward: gamma_p is {design.findings['gamma_p']:.3g}. The "
+            "uncertainty is too large, the taps too few, or the plant blocks the signal."
+        )
+    return design

@@ -1,0 +1,197 @@
+"""The change to an input, over a window of ticks, that has the least worst error.
+
+The plant begins off the state that the input assumes, or the input breaks a limit. At the window's
+end the plant is exactly on that state again, so nothing is left afterwards.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from forerun.arrays import Floats
+from forerun.offline_design.cones import Sparse, solve_cones
+from forerun.offline_design.linear import observability, spectral_radius
+from forerun.plant import StateSpace
+
+# Of the inputs whose worst error is within this factor of the least, the calmest is taken. The
+# very least is reached only by chattering from limit to limit.
+_NEARLY = 1.01
+# The share of a limit that is kept free for the solver's own tolerance.
+_MARGIN = 1e-5
+# A limit that is further away than this many times the change that is needed only blurs the solver.
+_FAR = 1e4
+
+
+def held(system: StateSpace, periods: float) -> StateSpace:
+    """A continuous system over so many of its units of time, with its one input held."""
+    n = system.order
+    flow = scipy.linalg.expm(np.block([[system.a, system.b], [np.zeros((1, n + 1))]]) * periods)
+    return StateSpace(flow[:n, :n], flow[:n, n:], system.c, system.d)
+
+
+@dataclass(frozen=True)
+class Window:
+    """What a change must work with.
+
+    Attributes:
+        system: The plant from tick to tick.
+        within: Its output at evenly spaced times in a tick, a row for each, on [state, input].
+        stride: Ticks from knot to knot. The change is a straight line between knots.
+        inputs: One for each tick, and one on either side of the window.
+        errors: What `inputs` leave from the assumed state, as (tick, time in the tick).
+        offset: The state at the start, less the assumed one.
+        low, high, step: The limits on the input, and on its change from tick to tick.
+    """
+
+    system: StateSpace
+    within: Floats
+    stride: int
+    inputs: Floats
+    errors: Floats
+    offset: Floats
+    low: float
+    high: float
+    step: float
+
+
+@dataclass(frozen=True)
+class Change:
+    """`inputs` is added at each tick; `outputs` is what that and the offset add at each knot."""
+
+    inputs: Floats
+    outputs: Floats
+    worst_error: float
+
+
+def least_worst_change(window: Window, least_error: float) -> Change | None:
+    """None if the limits allow none. `least_error` is a guess at the result, to scale by."""
+    import scipy.sparse as sparse
+
+    program = _Program(window, least_error)
+    size, errors = program.size, program.errors.shape[0]
+    equalities = program.motion.shape[0]
+    rows = sparse.vstack([program.motion, program.limits, program.errors, -program.errors])
+    constants = np.concatenate([program.start, program.room, program.left, -program.left])
+    cones = {"zero": equalities, "nonnegative": len(constants) - equalities}
+    bounded = np.arange(len(constants)) >= len(constants) - 2 * errors
+    with_bound = sparse.hstack([rows, sparse.csr_array(bounded[:, None] * 1.0)])
+    least = solve_cones(np.append(np.zeros(size), 1), with_bound, constants, **cones)
+    if least is None:
+        return None
+    best, bound = least[:-1], max(least[-1], 1e-9)
+    # Errors and changes count alike, each against its size in that solution.
+    changes = program.knots / max(np.linalg.norm(program.knots @ best), 1e-9)
+    weight = 1 / (bound**2 * errors)
+    calm = solve_cones(
+        weight * (program.errors.T @ program.left),
+        rows,
+        constants + bounded * bound * _NEARLY,
+        curvature=changes.T @ changes + weight * (program.errors.T @ program.errors),
+        **cones,
+    )
+    return program.change(best if calm is None else calm)
+
+
+class _Program:
+    """The window in scaled unknowns: for each knot its state, then its change of input."""
+
+    def __init__(self, window: Window, least_error: float) -> None:
+        import scipy.sparse as sparse
+
+        self._window = window
+        n, stride, ticks = window.system.order, window.stride, len(window.errors)
+        blocks = ticks // stride
+        self.size = (blocks + 1) * (n + 1)
+        states, gain = _step_sizes(window.system, window.within, max(ticks // 14, 1))
+        inside = window.inputs[1:-1]
+        steps = np.diff(window.inputs)
+        excess = max(inside.max() - window.high, window.low - inside.min())
+        excess = max(excess, np.abs(steps).max() - window.step)
+        off = np.abs(window.offset / states).max(initial=0)
+        self._input = max(max(least_error, np.abs(window.errors).max()) / gain, excess, off) or 1.0
+        self._error = self._input * gain
+        self._scales = np.append(states, 1) * self._input
+
+        def each_block(matrix: Floats) -> Sparse:
+            """`matrix` acts on a knot's state and change, and the next knot's change."""
+            here, ahead = matrix[:, :-1] * self._scales, np.zeros((len(matrix), n + 1))
+            ahead[:, -1] = matrix[:, -1] * self._input
+            return sparse.csr_array(
+                sparse.kron(sparse.eye_array(blocks, blocks + 1), sparse.csr_array(here))
+                + sparse.kron(sparse.eye_array(blocks, blocks + 1, k=1), sparse.csr_array(ahead))
+            )
+
+        # Each tick's state and change within a block, from those same three.
+        share = np.arange(stride) / stride
+        ramp = np.column_stack([np.zeros((stride, n)), 1 - share, share])
+        state, seen = np.eye(n, n + 2), []
+        for change in ramp:
+            seen.append(window.within @ np.vstack([state, change]))
+            state = window.system.a @ state + window.system.b * change
+        # The error is bounded at a few evenly spread times in each block.
+        times = stride * len(window.within)
+        kept = np.unique(np.arange(4) * times // 4)
+        self.errors = each_block(-np.vstack(seen)[kept] / self._error)
+        self.left = window.errors.reshape(blocks, times)[:, kept].ravel() / self._error
+
+        unknowns = sparse.eye_array(self.size, format="csr")
+        index = np.arange(self.size).reshape(-1, n + 1)
+        self.knots = unknowns[index[:, -1]]
+        moved = each_block(state / self._scales[:-1, None]) - unknowns[index[1:, :-1].ravel()]
+        self.motion = sparse.vstack([unknowns[index[0, :-1]], moved, unknowns[index[-1]]])
+        self.start = np.zeros(self.motion.shape[0])
+        self.start[:n] = -window.offset / self._scales[:-1]
+
+        self._changes = each_block(ramp / self._input)
+        span = _MARGIN * (window.high - window.low) / 2
+        limited = [(self._changes, window.high - inside, inside - window.low, span)]
+        if math.isfinite(window.step):
+            differences = sparse.eye_array(ticks + 1, ticks) - sparse.eye_array(
+                ticks + 1, ticks, k=-1
+            )
+            rise, fall = window.step - steps, window.step + steps
+            limited.append((differences @ self._changes, rise, fall, 10 * _MARGIN * window.step))
+        self.limits = sparse.vstack([sign * rows for rows, *_ in limited for sign in (-1, 1)])
+        # An input that rightly rests on a limit may stay there.
+        rooms = [
+            np.where(room < 0, room - margin, np.maximum(room - margin, 0))
+            for _, *both, margin in limited
+            for room in both
+        ]
+        self.room = np.minimum(np.concatenate(rooms) / self._input, _FAR)
+
+    def change(self, solution: Floats) -> Change:
+        """Put the solution on the plant's motion to the last digit, which the solver does not."""
+        import scipy.sparse as sparse
+        import scipy.sparse.linalg
+
+        rows = self.motion.shape[0]
+        nearest = sparse.block_array(
+            [
+                [sparse.eye_array(self.size), self.motion.T],
+                [self.motion, -1e-14 * sparse.eye_array(rows)],
+            ]
+        )
+        solve = scipy.sparse.linalg.splu(sparse.csc_array(nearest)).solve
+        for _ in range(3):
+            missed = self.motion @ solution + self.start
+            solution = solution - solve(np.append(np.zeros(self.size), missed))[: self.size]
+        knots = solution.reshape(-1, len(self._scales)) * self._scales
+        return Change(
+            self._changes @ solution * self._input,
+            knots[:-1] @ self._window.within[0],
+            float(np.abs(self.errors @ solution + self.left).max() * self._error),
+        )
+
+
+def _step_sizes(system: StateSpace, within: Floats, ticks: int) -> tuple[Floats, float]:
+    """How large each state, and the output, become under a unit step of so many ticks."""
+    growth = math.log(max(spectral_radius(system.a), 1.0))
+    ticks = max(min(ticks, int(3 / max(growth, 1e-9))), system.order, 1)
+    dual = StateSpace(system.a.T, system.c.T, system.b.T, system.d.T)
+    states = np.cumsum(observability(dual, ticks)[:, 0], axis=0)
+    sizes = np.abs(states).max(axis=0)
+    gain = np.abs(states @ within[0, :-1] + within[0, -1]).max()
+    return np.where(sizes > 0, sizes, 1.0), float(gain)
