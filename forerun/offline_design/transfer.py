@@ -3,7 +3,7 @@
 Each is the steady response at the ticks to a sinusoidal reference, with the hold and every delay.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from forerun.arrays import Complexes, Floats
 from forerun.offline_design.feedback import controller_system
 from forerun.offline_design.linear import evaluate
 from forerun.offline_design.model import sampled_response
-from forerun.plan import Feedforward, FilterPlayer, Plan, WeightsPlayer
+from forerun.plan import Feedback, Feedforward, FilterPlayer, Plan, WeightsPlayer
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +60,23 @@ def error_responses(plan: Plan, omegas: Floats, index: int = 0) -> ErrorResponse
     if plan.law or (forward is None and feedforward.player is not None):
         return None
     plant, identity = sampled_response(plan.model, angles), np.eye(plan.outputs)
-    loop = plant @ evaluate(controller_system(plan.feedback, plan.period), np.exp(1j * angles))
+
+    def through(feedback: Feedback) -> Complexes:
+        return plant @ evaluate(controller_system(feedback, plan.period), np.exp(1j * angles))
+
+    feedback = plan.feedback
+    loop = through(feedback)
+    # The part of the loop that sees the output alone, and not its target.
+    unshared = 0 * loop
+    if feedback.derivative_on_measurement:
+        unshared = through(replace(feedback, gains=feedback.gains * [[0], [0], [1]], system=None))
     sensitivity = np.linalg.inv(identity + loop)
-    if forward is None:
-        return ErrorResponses(identity + 0 * sensitivity, sensitivity)
-    if feedforward.drives_setpoint:
-        mismatch = identity - sensitivity @ loop @ forward
+    if forward is not None and feedforward.drives_setpoint:
+        mismatch = identity - sensitivity @ (loop - unshared) @ forward
         return ErrorResponses(mismatch, mismatch)
-    mismatch = identity - plant @ forward
-    # Feedback on the nominal error sees nothing of what the model itself misses.
-    return ErrorResponses(mismatch, mismatch if plan.feedback.nominal else sensitivity @ mismatch)
+    reached = 0 * loop if forward is None else plant @ forward
+    mismatch = identity - reached
+    if feedback.nominal and forward is not None:
+        # Feedback on the nominal error sees nothing of what the model itself misses.
+        return ErrorResponses(mismatch, mismatch + sensitivity @ unshared @ reached)
+    return ErrorResponses(mismatch, sensitivity @ (mismatch + unshared))

@@ -3,10 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from forerun.errors import InputError
 from forerun.offline_design.model import Model
 from forerun.offline_design.references.moves import move_waveform, sequence_waveform
-from forerun.offline_design.references.shaping import build_shaper
+from forerun.offline_design.references.samples import filtered, joined, read_points
+from forerun.offline_design.references.shaping import build_shaper, is_online, lag_order, lag_rate
 from forerun.offline_design.references.sines import sines_waveform
+from forerun.offline_design.references.smoothing import smoothed
+from forerun.offline_design.references.terms import terms_waveform
 from forerun.schema import reference as tables
 from forerun.waveform import Waveform
 
@@ -27,18 +31,47 @@ class Reference:
     findings: dict[str, Any] = field(default_factory=dict)
 
 
-def build_waveform(table: tables.Reference, channels: int) -> Waveform:
-    """The signal as it is written. Messages leave the table's name to the caller."""
+def build_waveform(table: tables.Reference, channels: int, model: Model | None = None) -> Waveform:
+    """A signal other than the reference. Messages leave the table's name to the caller.
+
+    The model gives samples their default interval, and a filter its default order.
+    """
+    if is_online(table):
+        raise InputError(
+            "only [reference] can be measured, online or have a levant_bound. Give a signal that "
+            "is known ahead."
+        )
+    return smoothed(_as_written(table, channels, model), table)[0]
+
+
+def build_reference(table: tables.Reference, model: Model) -> Reference:
+    if is_online(table):
+        if table.smoothing or table.setpoint_time:
+            raise InputError(
+                "this reference and live setpoints are shaped together as the loop runs. Remove "
+                f"{'smoothing' if table.smoothing else 'setpoint_time'}."
+            )
+        return Reference(Waveform.of([], model.outputs), is_online=True)
+    waveform, time = smoothed(_as_written(table, model.outputs, model), table)
+    return Reference(waveform, findings={"smoothing_time": time} if table.smoothing else {})
+
+
+def _as_written(table: tables.Reference, channels: int, model: Model | None) -> Waveform:
     if isinstance(table, tables.Move):
         waveform = move_waveform(table, channels)
     elif isinstance(table, tables.Sequence):
         waveform = sequence_waveform(table, channels)
     elif isinstance(table, tables.Sines):
         waveform = sines_waveform(table, channels)
+    elif isinstance(table, tables.Terms):
+        waveform = terms_waveform(table, channels)
+    elif isinstance(table, tables.Known):
+        points = read_points(table, channels, model.period if model else None)
+        if table.filter_time:
+            order = lag_order(table, model)
+            waveform = filtered(points, order, lag_rate(order, table.filter_time))
+        else:
+            waveform = joined(points, table)
     else:
         waveform = Waveform.of([], channels)
     return waveform.delayed(table.start)
-
-
-def build_reference(table: tables.Reference, model: Model) -> Reference:
-    return Reference(build_waveform(table, model.outputs))

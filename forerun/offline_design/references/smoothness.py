@@ -1,7 +1,8 @@
-"""How smooth a waveform is where its segments meet."""
+"""How smooth a waveform is where its segments meet, and how large its derivatives are."""
 
 import numpy as np
 
+from forerun.arrays import Floats
 from forerun.waveform import Waveform
 
 _PROBES = np.linspace(0, 1, 9)
@@ -16,15 +17,35 @@ def continuous_derivatives(waveform: Waveform, most: int) -> tuple[int, float]:
     starts = waveform.starts
     if not len(starts):
         return most, 0.0
-    # The last segment has no end, so it is probed over its own time scale.
-    last = np.abs(waveform.rates[waveform.first_term[-2] :])
-    lengths = np.append(np.diff(starts), 1 / last.max() if last.any() else 1.0)
     segments = np.arange(len(starts))
-    probes = (starts[:, None] + lengths[:, None] * _PROBES).ravel()
     for order in range(most + 1):
-        size = np.abs(waveform.within(np.repeat(segments, len(_PROBES)), probes)).max(axis=0)
         jumps = np.abs(waveform.within(segments, starts) - waveform.within(segments - 1, starts))
-        if (broken := (jumps > 1e-6 * size).any(axis=1)).any():
+        if (broken := (jumps > 1e-6 * _sizes(waveform)).any(axis=1)).any():
             return order - 1, float(starts[broken.argmax()])
         waveform = waveform.derivative()
     return most, 0.0
+
+
+def derivative_sizes(waveform: Waveform, most: int) -> Floats:
+    """About the largest modulus of derivatives 0 to `most`, over all channels."""
+    sizes = np.zeros(most + 1)
+    for order in range(most + 1):
+        if not waveform.coefficients.any():
+            break
+        sizes[order], waveform = _sizes(waveform).max(), waveform.derivative()
+    return sizes
+
+
+def _sizes(waveform: Waveform) -> Floats:
+    """Each channel's largest modulus at a few times in each segment."""
+    starts = waveform.starts
+    # The last segment has no end, so it is probed over its own time scale.
+    rate = np.abs(waveform.rates[waveform.first_term[-2] :]).max(initial=0)
+    last = (
+        max(waveform.degrees[waveform.first_term[-2] :].max(initial=0), 1) / rate if rate else 1.0
+    )
+    if waveform.cycle_length:
+        last = waveform.cycle_start + waveform.cycle_length - starts[-1]
+    probes = starts[:, None] + np.append(np.diff(starts), last)[:, None] * _PROBES
+    segments = np.repeat(np.arange(len(starts)), len(_PROBES))
+    return np.asarray(np.abs(waveform.within(segments, probes.ravel())).max(axis=0))

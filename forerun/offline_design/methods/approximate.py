@@ -1,0 +1,97 @@
+"""The classical approximate inverses, sampled: Michałek (2016), eqs. (36) to (38).
+
+Each is the exact inverse of a minimum-phase stand-in for the plant.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from forerun.arrays import Complexes
+from forerun.errors import DesignError
+from forerun.offline_design.methods.interface import Design, Problem
+from forerun.offline_design.sampled_filter import sample_filter
+from forerun.offline_design.targets import (
+    TargetOptions,
+    find_target,
+    previewed_delay,
+    product,
+    reciprocal,
+    roughness_notes,
+)
+from forerun.plan import WeightsPlayer
+from forerun.plant import Roots
+
+# A repeated zero on the axis is found only to about this share of its modulus.
+_ON_AXIS = 1e-7
+_NONE = np.zeros(0)
+
+
+def nzi(problem: Problem, options: TargetOptions) -> Design:
+    """Nonminimum-phase zeros ignored: B⁺(s) becomes B⁺(0)."""
+    return _design("nzi", problem, options, lambda zeros: Roots(_NONE, _NONE, _at_rest(zeros)))
+
+
+def zme(problem: Problem, options: TargetOptions) -> Design:
+    """Zero magnitude error: B⁺(s) becomes B⁺(−s)."""
+
+    def stand_in(zeros: Complexes) -> Roots:
+        for zero in zeros[_is_on_axis(zeros)]:
+            raise DesignError(
+                f"cannot mirror the zero at s = ±{abs(zero.imag):.6g}j, which lies on the "
+                "stability boundary: the input would never settle. Give that zero the damping "
+                'that the real plant has, or use method = "zpe".'
+            )
+        return _mirrored(zeros)
+
+    return _design("zme", problem, options, stand_in)
+
+
+def zpe(problem: Problem, options: TargetOptions) -> Design:
+    """Zero phase error: B⁺(s) becomes B⁺(0)²/B⁺(−s)."""
+
+    def stand_in(zeros: Complexes) -> Roots:
+        return product(Roots(_NONE, _NONE, _at_rest(zeros) ** 2), reciprocal(_mirrored(zeros)))
+
+    return _design("zpe", problem, options, stand_in)
+
+
+def _at_rest(zeros: Complexes) -> float:
+    return float(np.prod(-zeros).real)
+
+
+def _mirrored(zeros: Complexes) -> Roots:
+    return Roots(-zeros, _NONE, (-1.0) ** len(zeros))
+
+
+def _is_on_axis(zeros: Complexes) -> np.ndarray:
+    return np.asarray(np.abs(zeros.real) <= _ON_AXIS * np.abs(zeros))
+
+
+def _design(
+    name: str, problem: Problem, options: TargetOptions, stand_in: Callable[[Complexes], Roots]
+) -> Design:
+    preview = problem.model.io_delay + previewed_delay(problem, options)
+    roots = find_target(problem, options, preview).roots
+    on_axis = _is_on_axis(roots.zeros)
+    kept = (roots.zeros.real < 0) & ~on_axis
+    inverse = reciprocal(
+        product(Roots(roots.zeros[kept], roots.poles, roots.gain), stand_in(roots.zeros[~kept]))
+    )
+    notes = roughness_notes(problem, name, len(inverse.zeros) - len(inverse.poles))
+    if on_axis.any():
+        notes += (f"{name} treats the zeros on the stability boundary as unstable ones.",)
+    if problem.is_online and preview:
+        notes += (
+            f"{name} cannot look ahead at a reference that is shaped as the loop runs, so the "
+            'delay stays. "eai" makes up for it.',
+        )
+    player = sample_filter(inverse, problem.reference, problem.period, preview, problem.is_online)
+    return Design(
+        player,
+        problem.first_tick_for(preview),
+        preview,
+        options.closes_loop,
+        {"weights": player.weights.ravel().tolist()} if isinstance(player, WeightsPlayer) else {},
+        notes,
+    )
