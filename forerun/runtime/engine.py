@@ -72,8 +72,7 @@ class Engine:
         if of.law:
             from forerun.drivers.law import load_law
 
-            law = load_law(of)
-            self._keep_alive.append(law)
+            self._law = law = load_law(of)
             self.loop.law = law.address
             self.loop.law_parameters, self.loop.law_states = law.parameters, law.states
 
@@ -95,6 +94,8 @@ class Engine:
             return Stop(cause, tick, f"Stopped by {signal.Signals(int(value)).name}.", int(value))
         if cause == stops.DRIVER_ERROR:
             return Stop(cause, tick, self._device.explain(int(value)))
+        if cause == stops.LAW_ERROR:
+            return Stop(cause, tick, self._law.explain(int(value)))
         text = f"{value:.0f}"
         if cause in (stops.OUTPUT_RANGE, stops.FOLLOWING_ERROR, stops.START_ERROR):
             text = with_unit(value, self._plan.output_units[guards.stop_channel], digits=4)

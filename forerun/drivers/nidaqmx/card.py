@@ -1,0 +1,161 @@
+"""The tick's calls into the NI-DAQmx C library. Each returns below 0 for an error."""
+
+import numpy as np
+
+from forerun.drivers.channels import Scaling, to_raw
+from forerun.drivers.interface import FRESH, STALE
+from forerun.drivers.nidaqmx.edges import AGAIN, Edges, count_edges
+from forerun.drivers.voltages import AT_RAIL, Readings, take_reading
+from forerun.native import (
+    Bytes,
+    Doubles,
+    Int32,
+    Int32s,
+    Int64s,
+    Struct,
+    Structs,
+    call_int32,
+    compiled,
+    entry,
+)
+
+MESSAGE_BYTES = 2048
+
+_BY_CHANNEL = 0  # DAQmx_Val_GroupByChannel
+_RESET_TIMER = 0  # DAQmx_Val_ResetTimer
+# Lateness comes as warnings, except that three or more missed edges may still be an error.
+_LATE_WARNING = 209802
+_LATE_ERRORS = (-209802, -209803, -201027)
+
+
+class Library(Struct):
+    """Addresses of C functions. Those without a comment are NI's, less the prefix DAQmx."""
+
+    ReadAnalogF64: int
+    ReadCounterScalarU32: int
+    WriteAnalogF64: int
+    WriteDigitalLines: int
+    WaitForNextSampleClock: int
+    ControlWatchdogTask: int
+    GetExtendedErrorInfo: int
+    clock: int  # clock_gettime, or QueryPerformanceCounter if there is no clock_id
+    clock_id: int  # −1 for none
+
+
+class Encoder(Struct):
+    task: int
+    channel: int  # among the readings
+    modulus: int
+    per_count: float
+    counts: int  # unwrapped
+
+
+class Card(Struct):
+    library: Library
+    # Task handles, 0 where there is none.
+    analog_in: int
+    analog_out: int
+    pacer: int
+    enable: int
+    watchdog: int  # only while it is armed
+    timeout: float
+    readings: Readings
+    analog_count: int
+    analog_channels: Int64s  # among the readings
+    volts_in: Doubles
+    encoder_count: int
+    encoders: Structs[Encoder]
+    inputs: Scaling
+    low: Doubles
+    high: Doubles
+    volts_out: Doubles
+    disabled: Bytes  # the enable line's level
+    edges: Edges
+    result: Int32s
+    time: Int64s
+    failed: bool
+    message: Bytes
+
+
+@compiled
+def _fail(card: Card, status: int) -> int:
+    """Keep NI's text, which belongs to this thread and its last call, and disable the amplifier."""
+    library = card.library
+    if not card.failed:
+        card.failed = True
+        call_int32(library.GetExtendedErrorInfo, (card.message, np.uint32(MESSAGE_BYTES)))
+    if card.enable:
+        _write_one(card, library.WriteDigitalLines, card.enable, card.disabled)
+    return status
+
+
+@compiled
+def _write_one(card: Card, function: int, task: int, values: Doubles) -> int:
+    one, no_start, layout = np.int32(1), np.uint32(0), np.int32(_BY_CHANNEL)
+    arguments = (task, one, no_start, card.timeout, layout, values, card.result, 0)
+    return int(call_int32(function, arguments))
+
+
+@compiled
+def _host_time(card: Card) -> int:
+    library = card.library
+    if library.clock_id < 0:
+        call_int32(library.clock, (card.time,))
+        return int(card.time[0])
+    call_int32(library.clock, (np.int32(library.clock_id), card.time))
+    return int(card.time[0] * 1_000_000_000 + card.time[1])
+
+
+@compiled
+def _read_encoder(card: Card, encoder: Encoder, y: Doubles) -> int:
+    arguments = (encoder.task, card.timeout, card.result, 0)
+    status = int(call_int32(card.library.ReadCounterScalarU32, arguments))
+    if status >= 0:
+        # The shorter way round the counter, whose modulus is a power of two.
+        half = encoder.modulus // 2
+        encoder.counts += ((card.result[0] - encoder.counts + half) & (encoder.modulus - 1)) - half
+        take_reading(card.readings, encoder.channel, encoder.counts * encoder.per_count, y)
+    return status
+
+
+@entry
+def read(card: Card, count: int, y: Doubles) -> Int32:
+    status = 0
+    if card.analog_count:
+        one, layout, size = np.int32(1), np.int32(_BY_CHANNEL), np.uint32(card.analog_count)
+        arguments = (card.analog_in, one, card.timeout, layout, card.volts_in, size, card.result, 0)
+        status = call_int32(card.library.ReadAnalogF64, arguments)
+    for index in range(card.encoder_count):
+        if status >= 0:
+            status = _read_encoder(card, card.encoders[index], y)
+    if status < 0:
+        return STALE if status in _LATE_ERRORS else _fail(card, status)
+    for index in range(card.analog_count):
+        if not take_reading(card.readings, card.analog_channels[index], card.volts_in[index], y):
+            return _fail(card, AT_RAIL)
+    return FRESH
+
+
+@entry
+def write(card: Card, count: int, u: Doubles) -> Int32:
+    for i in range(card.inputs.count):
+        card.volts_out[i] = to_raw(card.inputs, i, u[i], card.low[i], card.high[i])
+    status = _write_one(card, card.library.WriteAnalogF64, card.analog_out, card.volts_out)
+    if status >= 0 and card.watchdog:
+        feeding = (card.watchdog, np.int32(_RESET_TIMER))
+        status = call_int32(card.library.ControlWatchdogTask, feeding)
+    return _fail(card, status) if status < 0 else 0
+
+
+@entry
+def wait(card: Card, count: int) -> int:
+    missed = AGAIN
+    while missed == AGAIN:
+        card.result[0] = 0
+        arguments = (card.pacer, card.timeout, card.result)
+        status = call_int32(card.library.WaitForNextSampleClock, arguments)
+        if status < 0 and status not in _LATE_ERRORS:
+            return _fail(card, status)
+        late = status < 0 or status == _LATE_WARNING or card.result[0] != 0
+        missed = count_edges(card.edges, _host_time(card), late)
+    return missed

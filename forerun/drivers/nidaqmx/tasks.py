@@ -1,0 +1,145 @@
+"""Makes the tasks through `nidaqmx`, and closes every one that it has made."""
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import nidaqmx
+from nidaqmx import constants
+from nidaqmx.errors import DaqError, DaqWarning
+from nidaqmx.system import Device
+from nidaqmx.system.watchdog import WatchdogTask
+from nidaqmx.types import AOExpirationState, DOExpirationState
+
+from forerun.drivers.nidaqmx import library
+from forerun.drivers.nidaqmx.options import EnableTable, Options, ReadingChannel
+from forerun.errors import DeviceError
+from forerun.units import with_unit
+
+_SINGLE_POINT = constants.AcquisitionType.HW_TIMED_SINGLE_POINT
+_TERMINALS = {
+    None: "DEFAULT",
+    "differential": "DIFF",
+    "rse": "RSE",
+    "nrse": "NRSE",
+    "pseudo-differential": "PSEUDO_DIFF",
+}
+# A card's own crystal is good to some 50 ppm, so less than this is not worth refusing.
+_RATE_TOLERANCE = 2e-5
+
+
+class Tasks:
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._open: list[Any] = []
+
+    def _new(self) -> Any:
+        self._open.append(nidaqmx.Task())
+        return self._open[-1]
+
+    def analog_out(self) -> Any:
+        task = self._new()
+        for each in self._options.inputs:
+            task.ao_channels.add_ao_voltage_chan(self._options.full_name(each), "", *each.range)
+        return task
+
+    def analog_in(self, channels: list[ReadingChannel]) -> Any:
+        task = self._new()
+        for each in channels:
+            name = self._options.full_name(each)
+            terminal = constants.TerminalConfiguration[_TERMINALS[each.terminal]]
+            task.ai_channels.add_ai_voltage_chan(name, "", terminal, *each.raw_range)
+        return task
+
+    def encoder(self, counter: ReadingChannel) -> Any:
+        """It reads bare counts, which can be unwrapped exactly."""
+        task, name = self._new(), self._options.full_name(counter)
+        if pulses := counter.pulses_per_revolution:
+            ticks = constants.AngleUnits.TICKS
+            task.ci_channels.add_ci_ang_encoder_chan(name, units=ticks, pulses_per_rev=pulses)
+        else:
+            task.ci_channels.add_ci_lin_encoder_chan(name, units=constants.LengthUnits.TICKS)
+        return task
+
+    def line(self, enable: EnableTable) -> Any:
+        task = self._new()
+        task.do_channels.add_do_chan(self._options.full_name(enable))
+        return task
+
+    def watchdog(self, timeout: float, safe_volts: list[float] | None) -> Any:
+        """One that guards the enable line and, given `safe_volts`, the analog outputs.
+
+        None if the device cannot do that.
+        """
+        options, task = self._options, None
+        try:
+            task = WatchdogTask(options.device, timeout=timeout)
+            self._open.append(task)
+            if enable := options.enable:
+                level = constants.Level["LOW" if enable.active == "high" else "HIGH"]
+                state = DOExpirationState(options.full_name(enable), level)
+                task.cfg_watchdog_do_expir_states([state])
+            if safe_volts is not None:
+                kind = constants.WatchdogAOExpirState.VOLTAGE
+                task.cfg_watchdog_ao_expir_states(
+                    [
+                        AOExpirationState(options.full_name(each), volts, kind)
+                        for each, volts in zip(options.inputs, safe_volts, strict=True)
+                    ]
+                )
+            try:
+                task.control(constants.TaskMode.TASK_COMMIT)
+            except DaqError as error:
+                if error.error_code not in library.WATCHDOG_EXPIRED:
+                    raise
+                task.clear_expiration()
+                task.control(constants.TaskMode.TASK_COMMIT)
+        except DaqError as error:
+            self.close(task)
+            if error.error_code in library.RESERVED:
+                raise
+            return None
+        return task
+
+    def require_single_point(self) -> None:
+        options = self._options
+        wanted = [(options.device_of(each), "ao") for each in options.inputs]
+        wanted += [(options.device_of(c), "ci" if c.is_counter else "ai") for c in options.readings]
+        for name, kind in dict.fromkeys(wanted):
+            device = Device(name)
+            product = device.product_type
+            with suppress(DaqError):  # a device with no sample clock lacks the property too
+                if _SINGLE_POINT in getattr(device, f"{kind}_samp_modes"):
+                    continue
+            raise DeviceError(
+                f"{name}, a {product}, has no hardware-timed single point for its {kind} channels; "
+                'USB and cDAQ devices never do. Set [driver] timing = "on-demand".'
+            )
+
+    def share_clock(self, tasks: list[Any], period: float, poll: bool) -> None:
+        """Put all of `tasks` on the sample clock of the last."""
+        *followers, leader = tasks
+        leader.timing.cfg_samp_clk_timing(1 / period, sample_mode=_SINGLE_POINT)
+        rate = leader.timing.samp_clk_rate
+        if abs(rate * period - 1) > _RATE_TOLERANCE:
+            raise DeviceError(
+                f"{self._options.device} cannot divide its clock to {with_unit(period, 's', 8)}, "
+                f'and the design holds for that period alone. Set [loop] period = "'
+                f'{with_unit(1 / rate, "s", 8)}", which it can.'
+            )
+        source = leader.timing.samp_clk_term
+        for task in followers:
+            task.timing.cfg_samp_clk_timing(rate, source, sample_mode=_SINGLE_POINT)
+        for task in tasks:
+            library.report_lateness(task, poll)
+            task.control(constants.TaskMode.TASK_COMMIT)  # so that it starts quickly
+
+    def close(self, *tasks: Any) -> None:
+        for task in filter(self._open.__contains__, tasks):
+            self._open.remove(task)
+            # Clearing a task repeats the error or the lateness that it has already reported.
+            with suppress(DaqError), warnings.catch_warnings(action="ignore", category=DaqWarning):
+                task.close()
+
+    def close_all(self) -> None:
+        self.close(*reversed(self._open))
