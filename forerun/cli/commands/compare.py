@@ -2,15 +2,19 @@ from typing import Annotated
 
 import typer
 
-from forerun.cli import common
+from forerun.cli import common, plotting
 
 
 def command(
     experiment: common.Experiment,
+    plot_file: plotting.PlotFile = None,
     methods: Annotated[
         str | None, typer.Option(metavar="A,B,C", help="The methods to try; by default all.")
     ] = None,
+    plot: plotting.Plot = False,
+    split: plotting.Split = False,
     settings: common.Settings = None,
+    overwrite: common.Overwrite = False,
     allow_code: common.AllowCode = False,
     as_json: common.Json = False,
 ) -> None:
@@ -20,6 +24,8 @@ def command(
     from forerun.views.comparison import comparison_summary
     from forerun.workflow.comparison import compare
 
+    experiment, figure = plotting.read_arguments(experiment, plot_file, plot, split, overwrite)
+    files = []
     with Console(stderr=True).status("Loading") as status:
         comparison = compare(
             experiment,
@@ -29,7 +35,9 @@ def command(
             keep_signals=False,
             progress=lambda method: status.update(f"Trying {method}"),
         )
-    if as_json:
-        common.print_json(comparison.as_dict())
-    else:
-        common.show(comparison_summary(comparison))
+        if figure:
+            from forerun.views.figures.designs import comparison_sheet
+
+            status.update("Drawing")
+            files = comparison_sheet(comparison).save(figure, overwrite, split)
+    plotting.finish(comparison.as_dict() if as_json else comparison_summary(comparison), files)

@@ -3,14 +3,17 @@ from typing import Annotated
 
 import typer
 
-from forerun.cli import common
+from forerun.cli import common, plotting
 
 
 def command(
     experiment: common.Experiment,
+    plot_file: plotting.PlotFile = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="PLAN.h5", help="Save the plan.")
     ] = None,
+    plot: plotting.Plot = False,
+    split: plotting.Split = False,
     settings: common.Settings = None,
     overwrite: common.Overwrite = False,
     allow_code: common.AllowCode = False,
@@ -18,8 +21,11 @@ def command(
 ) -> None:
     """Design the feedforward, and check stability and limits."""
     from forerun.views.summaries import design_summary
-    from forerun.workflow.design import design
+    from forerun.workflow.design import design, require_trust
 
+    experiment, figure = plotting.read_arguments(experiment, plot_file, plot, split, overwrite)
+    if figure:
+        require_trust(experiment, allow_code, on_device=False)  # the figures simulate the plan
     plan = design(
         experiment,
         output,
@@ -27,7 +33,10 @@ def command(
         overwrite=overwrite,
         allow_code=allow_code,
     )
-    if as_json:
-        common.print_json(plan.findings | {"plan": str(output.absolute()) if output else None})
-    else:
-        common.show(design_summary(plan, output))
+    files = []
+    if figure:
+        from forerun.views.figures.designs import design_sheet
+
+        files = design_sheet(plan).save(figure, overwrite, split)
+    content = plan.findings | {"plan": str(output.absolute()) if output else None}
+    plotting.finish(content if as_json else design_summary(plan, output), files)

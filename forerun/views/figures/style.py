@@ -1,5 +1,7 @@
 """The look that all figures share, and how they are saved."""
 
+import io
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,6 +9,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from forerun.errors import InputError
 from forerun.outputs import check_writable, replacing
@@ -16,7 +19,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 SUFFIXES = (".png", ".pdf", ".svg")
 
 _STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.grid": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -29,6 +32,7 @@ _STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.2,
     "pdf.fonttype": 42,  # publishers refuse Type 3
     "savefig.dpi": 200,
+    "text.usetex": False,  # whatever the user's matplotlibrc says: TeX would interpret names
 }
 
 
@@ -55,3 +59,13 @@ def save_figure(figure: Figure, path: Path, overwrite: bool = False) -> None:
     check_figure_path(path, overwrite)
     with matplotlib.rc_context(_STYLE), replacing(path) as partial:
         figure.savefig(partial)
+
+
+def as_svg(figure: Figure) -> bytes:
+    """The figure for a web page, whose browser sets the text and so has every script's glyphs."""
+    buffer = io.BytesIO()
+    settings: dict[Any, Any] = _STYLE | {"svg.fonttype": "none", "svg.hashsalt": "forerun"}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return buffer.getvalue()

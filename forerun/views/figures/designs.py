@@ -1,0 +1,89 @@
+"""The figures of `design --plot` and `compare --plot`."""
+
+from dataclasses import replace
+from functools import partial
+
+from matplotlib.axes import Axes
+
+from forerun.errors import InputError
+from forerun.plan import Plan
+from forerun.runtime.result import Result
+from forerun.units import with_unit
+from forerun.views.figures import signals
+from forerun.views.figures.frequency import loop_panels
+from forerun.views.figures.labels import ALARM, label_log_axis, plain
+from forerun.views.figures.roots import root_panels
+from forerun.views.figures.sheet import Panel, Pen, Sheet, pen
+from forerun.views.figures.transfer import transfer_panel
+from forerun.views.figures.trials import model_of, on_the_model, shown_trial
+from forerun.views.summaries import common_unit
+from forerun.workflow.comparison import Comparison
+
+
+def design_sheet(plan: Plan) -> Sheet:
+    """The roots, the loop, and what the plan does on its own model."""
+    runs = [replace(shown_trial(on_the_model(plan), pen(0)), plan=plan)]
+    method = plan.feedforwards[0].name
+    return Sheet(
+        [
+            root_panels(model_of(plan)),
+            loop_panels(plan),
+            [transfer_panel([plan], [pen(0)])],
+            [replace(signals.input_panel(runs, parts=False), title=f"Planned input: {method}")],
+            [replace(signals.error_panel(runs), title="Error on the model, at the ticks")],
+        ]
+    )
+
+
+def comparison_sheet(comparison: Comparison) -> Sheet:
+    """The methods overlaid, as simulated on the double, and the loop that they share."""
+    results = comparison.results
+    if not results:
+        reasons = "\n".join(comparison.refused.values())
+        raise InputError(f"--plot has nothing to draw, because no method applies:\n{reasons}")
+    key = {method: pen(index) for index, method in enumerate(results)}
+    plans, pens = [result.plan for result in results.values()], list(key.values())
+    runs = [shown_trial(plan, each) for plan, each in zip(plans, pens, strict=True)]
+    span = signals.active_span(runs)
+    ranking = partial(_draw_ranking, comparison, key)
+    return Sheet(
+        [
+            [Panel("ranking", "Largest error", [ranking], 0.3 + 0.17 * len(results), keyed=False)],
+            [signals.error_size_panel(runs, span)],
+            [signals.input_panel(runs, span, parts=False)],
+            [transfer_panel(plans, pens)],
+            root_panels(model_of(plans[0])),
+            loop_panels(plans[0]),
+        ],
+        key,
+        [f"{name} TRIPPED: {each.stop_reason}" for name, each in results.items() if each.fault],
+    )
+
+
+def _draw_ranking(comparison: Comparison, key: dict[str, Pen], axes: Axes) -> None:
+    ranked = sorted(comparison.results.items(), key=lambda each: (each[1].fault, _error(each[1])))
+    unit = common_unit(ranked[0][1].plan.output_units)
+    errors = [e for _, each in ranked if 0 < (e := _error(each)) < 1e100] or [1.0]
+    left, right = min(errors) / 10, max(errors) * (100 * max(errors) / min(errors)) ** 0.34
+    for row, (method, result) in enumerate(ranked):
+        error = min(max(_error(result), left), max(errors))
+        axes.plot([left, error], [row, row], **key[method], linewidth=2)
+        axes.plot(error, row, "o", color=key[method]["color"], markersize=4)
+        text = f"{method}: {with_unit(_error(result), unit)}"
+        text += ", TRIPPED" if result.fault else ""
+        text += ", chosen by auto" if method == comparison.best and len(ranked) > 1 else ""
+        axes.annotate(
+            plain(text, 60),
+            (error, row),
+            (6, 0),
+            textcoords="offset points",
+            va="center",
+            size=8,
+            color=ALARM if result.fault else "black",
+        )
+    axes.set(xscale="log", xlim=(left, right), ylim=(len(ranked) - 0.4, -0.6), yticks=[])
+    label_log_axis(axes.xaxis, "error, at or between the ticks", unit)
+
+
+def _error(result: Result) -> float:
+    return max(result.max_intersample_error or 0.0, result.max_error)

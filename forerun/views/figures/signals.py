@@ -1,0 +1,269 @@
+"""Signals against time: tracking, error and input, with several runs overlaid."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.lib.stride_tricks import sliding_window_view
+
+from forerun.plan import Plan
+from forerun.recording.samples import Samples
+from forerun.units import with_unit
+from forerun.views.figures.labels import (
+    ALARM,
+    GREY,
+    INK,
+    joined,
+    key_above,
+    label_axis,
+    label_log_axis,
+    plain,
+    remark,
+)
+from forerun.views.figures.sheet import Panel, Pen
+from forerun.views.figures.thinning import Thinner, Trace
+
+Span = tuple[float, float]
+
+_OUTPUT_SIGNALS, _INPUT_SIGNALS = ("r", "y", "error"), ("u", "u_ff", "u_fb")
+# A limit further off than this many times the input's peak would flatten the input.
+_NEAR = 6
+_MOST_MARKS = 40
+_DECADES = 12
+
+
+class ThinnedSignals:
+    """Every channel of every signal of one run, from tick `first` to tick `last`."""
+
+    def __init__(self, plan: Plan, first: int, last: int) -> None:
+        widths = dict.fromkeys(_OUTPUT_SIGNALS, plan.outputs)
+        widths |= dict.fromkeys(_INPUT_SIGNALS, plan.inputs)
+        self._thinners = {
+            name: [Thinner(first, last) for _ in range(width)] for name, width in widths.items()
+        }
+
+    def add(self, samples: Samples) -> None:
+        for name, thinners in self._thinners.items():
+            for thinner, values in zip(thinners, getattr(samples, name).T, strict=True):
+                thinner.add(samples.tick, samples.t, values)
+
+    def trace(self, name: str, channel: int) -> Trace:
+        return self._thinners[name][channel].trace()
+
+
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """A run as the figures show it."""
+
+    plan: Plan
+    signals: ThinnedSignals
+    pen: Pen
+    events: Sequence[dict[str, Any]] = ()
+
+
+@dataclass(frozen=True)
+class Channel:
+    """What shares one pair of axes: the channel of this number and unit, in each run that has it.
+
+    Attributes:
+        runs: The runs' places in their list.
+        is_alone: Whether there is no other, so that it needs no name.
+    """
+
+    number: int
+    unit: str
+    name: str
+    runs: list[int]
+    is_alone: bool
+
+    def label(self, what: str) -> str:
+        return what if self.is_alone else f"{self.name}\n{what}"
+
+
+def channels(plans: Sequence[Plan], side: str) -> list[Channel]:
+    """Of `side` "input" or "output"."""
+    found: dict[tuple[int, str], list[int]] = {}
+    for index, plan in enumerate(plans):
+        for key in enumerate(getattr(plan, f"{side}_units")):
+            found.setdefault(key, []).append(index)
+    return [
+        Channel(
+            number,
+            unit,
+            joined(getattr(plans[run], f"{side}_names")[number] for run in runs),
+            runs,
+            len(found) == 1,
+        )
+        for (number, unit), runs in found.items()
+    ]
+
+
+def draw_trace(axes: Axes, trace: Trace, linewidth: float = 1.0, **style: Any) -> None:
+    """A sample between two gaps, which a line would not show, is drawn as a dot."""
+    axes.plot(trace.t, trace.values, linewidth=linewidth, **style)
+    known = np.pad(np.isfinite(trace.values), 1)
+    if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
+        axes.plot(trace.t[alone], trace.values[alone], ".", color=style["color"], markersize=2.5)
+
+
+def tracking_panel(runs: Sequence[Shown], span: Span | None = None) -> Panel:
+    def draw(axes: Axes, channel: Channel, among: list[Shown]) -> None:
+        for run in among:
+            label = "output" if len(runs) == 1 else None
+            output = run.signals.trace("y", channel.number)
+            draw_trace(axes, output, **run.pen, linewidth=1.6, label=label)
+        for run in among:
+            reference = run.signals.trace("r", channel.number)
+            # Dashes along a thinned signal's zigzag would fill the axes and hide the output.
+            smooth = np.nansum(np.abs(np.diff(reference.values))) <= 200 * _peak([reference])
+            style: Pen = {"linestyle": (0, (4, 3))} if smooth else {"zorder": 1.9}
+            draw_trace(axes, reference, color=INK, linewidth=0.8, label="reference", **style)
+        label_axis(axes.yaxis, channel.name, channel.unit)
+
+    return Panel("tracking", "Tracking", _rows(runs, "output", span, draw), 1.45)
+
+
+def error_panel(runs: Sequence[Shown], span: Span | None = None) -> Panel:
+    draw = partial(_draw_signal, "error", "error")
+    return Panel("error", "Error", _rows(runs, "output", span, draw), 1.45)
+
+
+def overview_panel(runs: Sequence[Shown], window: Span) -> Panel:
+    """The whole error, with the window that the other panels show shaded."""
+
+    def draw(axes: Axes, channel: Channel, among: list[Shown]) -> None:
+        _draw_signal("error", "error", axes, channel, among)
+        axes.axvspan(*window, color="#F3D98B", alpha=0.45, linewidth=0, zorder=0, label="window")
+
+    return Panel("overview", "The whole run", _rows(runs, "output", None, draw), 0.9)
+
+
+def error_size_panel(runs: Sequence[Shown], span: Span) -> Panel:
+    """The envelope of |error| on a logarithmic axis, for methods that differ by decades."""
+
+    def draw(axes: Axes, channel: Channel, among: list[Shown]) -> None:
+        traces = [run.signals.trace("error", channel.number) for run in among]
+        if not (peaks := [peak for trace in traces if (peak := _peak([trace]))]):
+            return remark(axes, "no error")
+        floor = max(min(peaks) / 300, max(peaks) / 10**_DECADES)
+        for run, trace in zip(among, traces, strict=True):
+            size = np.maximum(np.abs(trace.values), floor / 10)
+            reach = int(np.count_nonzero(trace.t >= span[0])) // 150
+            envelope = np.fmax.reduce(sliding_window_view(np.pad(size, reach), 2 * reach + 1), 1)
+            draw_trace(axes, Trace(trace.t, envelope), **run.pen, linewidth=1.2)
+        axes.set(yscale="log", ylim=(floor, 3 * max(peaks)))
+        label_log_axis(axes.yaxis, channel.label("|error|"), channel.unit)
+
+    return Panel(
+        "error", "Envelope of the error at the ticks", _rows(runs, "output", span, draw), 2.1
+    )
+
+
+def input_panel(runs: Sequence[Shown], span: Span | None = None, parts: bool = True) -> Panel:
+    """The input with its limits; with `parts`, also the feedforward's and the feedback's share."""
+
+    def draw(axes: Axes, channel: Channel, among: list[Shown]) -> None:
+        _draw_signal("u", "", axes, channel, among)
+        # Inputs of one unit are judged together, so that all or none of them show their limits.
+        peak = _peak(
+            [
+                run.signals.trace("u", number)
+                for run in among
+                for number, unit in enumerate(run.plan.input_units)
+                if unit == channel.unit
+            ]
+        )
+        limits = np.unique([run.plan.limits.input_range[:, channel.number] for run in among])
+        far = []
+        for limit in limits[np.isfinite(limits)]:
+            if abs(limit) <= _NEAR * peak or not peak:
+                axes.axhline(limit, color=ALARM, linewidth=0.8, linestyle="--", label="limit")
+            else:
+                far.append(with_unit(limit, channel.unit).replace("-", "−"))
+        if far:
+            text = plain(f"off scale: limit {', '.join(far)}", 60)
+            axes.text(1, 1, text, transform=axes.transAxes, ha="right", va="top", size=7, c=GREY)
+        axes.autoscale(axis="y")
+        label_axis(axes.yaxis, channel.name, channel.unit)
+
+    if not parts:
+        return Panel("input", "Input", _rows(runs, "input", span, draw), 1.6)
+    shares = (
+        partial(_draw_signal, "u_ff", "feedforward"),
+        partial(_draw_signal, "u_fb", "feedback"),
+    )
+    return Panel("input", "Input", _rows(runs, "input", span, draw, *shares), 1.15)
+
+
+def mark_events(axes: Axes, runs: Sequence[Shown]) -> None:
+    """A red line at a trip, and a dotted one at each change, unless they are too many to tell."""
+    low, high = axes.get_xlim()
+    for run in runs:
+        events = [event for event in run.events if low <= event["t"] <= high]
+        changes = [event["t"] for event in events if event["type"] in ("change", "schedule")]
+        for t in changes if len(changes) <= _MOST_MARKS else []:
+            colour = GREY if len(runs) == 1 else run.pen["color"]
+            axes.axvline(t, color=colour, linewidth=0.9, linestyle=":", label="change")
+        for t in [event["t"] for event in events if event["type"] == "trip"]:
+            axes.axvline(t, color=ALARM, linewidth=2.2, alpha=0.8, zorder=1.8)
+            flag = {"facecolor": ALARM, "edgecolor": "none", "pad": 1.5}
+            place: dict[str, Any] = {
+                "transform": axes.get_xaxis_transform(),
+                "ha": "right",
+                "va": "top",
+            }
+            axes.text(t, 0.97, "TRIP ", color="white", size=8, weight="bold", bbox=flag, **place)
+
+
+def whole_span(runs: Sequence[Shown]) -> Span:
+    """From the first tick to the last, with room for a trip's line at the end."""
+    times = [run.plan.first_tick * run.plan.period for run in runs]
+    times += [event["t"] for run in runs for event in run.events]
+    times += [float(np.nanmax(run.signals.trace("u", 0).t, initial=times[0])) for run in runs]
+    room = 0.01 * (max(times) - min(times)) or runs[0].plan.period
+    return min(times) - room, max(times) + room
+
+
+def active_span(runs: Sequence[Shown]) -> Span:
+    """The whole span, without the part of a preactuation that is too small to see."""
+    first, last = whole_span(runs)
+    traces = [run.signals.trace("u", each) for run in runs for each in range(run.plan.inputs)]
+    onset = min(
+        each.t[np.abs(each.values) > 1e-4 * _peak([each])].min(initial=0) for each in traces
+    )
+    return max(first, onset - 0.03 * (last - onset)), last
+
+
+def _draw_signal(name: str, what: str, axes: Axes, channel: Channel, among: list[Shown]) -> None:
+    traces = [run.signals.trace(name, channel.number) for run in among]
+    # The largest goes to the back, where it hides no other.
+    for run, trace in sorted(zip(among, traces, strict=True), key=lambda each: -_peak(each[1:])):
+        draw_trace(axes, trace, **run.pen)
+    if not _peak(traces):
+        axes.set_ylim(-1, 1)
+    label_axis(axes.yaxis, channel.label(what), channel.unit)
+
+
+def _rows(
+    runs: Sequence[Shown],
+    side: str,
+    span: Span | None,
+    *draws: Callable[[Axes, Channel, list[Shown]], None],
+) -> list[Callable[[Axes], None]]:
+    def row(draw: Callable[..., None], channel: Channel, axes: Axes) -> None:
+        among = [runs[index] for index in channel.runs]
+        axes.set_xlim(span or whole_span(runs))
+        draw(axes, channel, among)
+        mark_events(axes, among)
+        label_axis(axes.xaxis, "time", "s")
+        key_above(axes)
+
+    found = channels([run.plan for run in runs], side)
+    return [partial(row, draw, channel) for channel in found for draw in draws]
+
+
+def _peak(traces: Sequence[Trace]) -> float:
+    return max(float(np.nanmax(np.abs(trace.values), initial=0)) for trace in traces)
