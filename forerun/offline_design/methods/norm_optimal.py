@@ -14,7 +14,7 @@ from pydantic import Field
 from forerun.arrays import Floats
 from forerun.errors import DesignError
 from forerun.offline_design.methods.interface import Design, Problem
-from forerun.offline_design.squaring.checks import noise_notes
+from forerun.offline_design.squaring.checks import noise_notes, refusing_breakdown
 from forerun.offline_design.squaring.options import EnergyOptions, listed
 from forerun.offline_design.squaring.preview import Sweeps, plan_sweeps
 from forerun.offline_design.squaring.realisation import Scaled, scaled_plant
@@ -29,8 +29,6 @@ _MOST_LEAD_TICKS = 2_000_000
 # Shares of the peak input below which preactuation is left out, if that changes next to nothing.
 _FAINT = (1e-6, 1e-9, 1e-12)
 _UNCHANGED_INPUT, _UNCHANGED_OUTPUT = 1e-4, 1e-11
-# Differences that may drive the sweeps in place of the first, if they save this share of energy.
-_HIGHER_ORDERS, _WORTHWHILE = (3, 5), 1e-7
 
 
 class Options(EnergyOptions):
@@ -38,6 +36,7 @@ class Options(EnergyOptions):
     """Above 0, norm-optimal minimises Σ error² + effort_weight·energy, and no longer tracks exactly."""
 
 
+@refusing_breakdown()
 def norm_optimal(problem: Problem, options: Options) -> Design:
     problem.require_known_reference()
     sampled, period = problem.model.sampled, problem.period
@@ -63,8 +62,7 @@ def norm_optimal(problem: Problem, options: Options) -> Design:
     span = span_of(reference, start, problem.end, settling, period, period)
     rows = span.end - span.first
     wanted = reference(np.arange(span.first, span.end + lead) * period)
-    drive, inputs, outputs = _best_rounded(sweeps, wanted, rows)
-    skipped, inputs, outputs = _later(sweeps, drive, inputs, outputs, rows - span.cycle_rows - 2)
+    skipped, inputs, outputs = _from_rest(sweeps, wanted, rows, rows - span.cycle_rows - 2)
     span, wanted = replace(span, first=span.first + skipped), wanted[skipped:rows]
 
     sizes = scaled.yardsticks(wanted * scaled.output_scales) / scaled.output_scales
@@ -109,33 +107,18 @@ def _sweeps(plant: StateSpace, weights: Floats, effort_weight: float) -> tuple[S
     return Scaled(system, scaled.input_scales, 0 * own + common), plan_sweeps(system, weight)
 
 
-def _best_rounded(sweeps: Sweeps, wanted: Floats, rows: int) -> tuple[Floats, Floats, Floats]:
-    """Drive, input and output. Round-off wastes energy on spare inputs, so it shows as a loss."""
-    drive = sweeps.drive(wanted, 1)[:rows]
-    inputs, outputs = sweeps.follow(drive)
-    for order in _HIGHER_ORDERS if sweeps.system.inputs > sweeps.system.outputs else ():
-        other = sweeps.drive(wanted, order)[:rows]
-        other_inputs, other_outputs = sweeps.follow(other)
-        saves = np.sum(other_inputs**2) < (1 - _WORTHWHILE) * np.sum(inputs**2)
-        if not (saves and _near(other_outputs, outputs, TOLERANCE / 10)):
-            break
-        drive, inputs, outputs = other, other_inputs, other_outputs
-    return drive, inputs, outputs
+def _from_rest(sweeps: Sweeps, wanted: Floats, rows: int, most: int) -> tuple[int, Floats, Floats]:
+    """How many faint first rows, up to `most`, can go; and the rest of `rows` of input and output.
 
-
-def _later(
-    sweeps: Sweeps, drive: Floats, inputs: Floats, outputs: Floats, most: int
-) -> tuple[int, Floats, Floats]:
-    """How many faint first rows, up to `most`, can go; and the input and output without them.
-
-    The sweep is repeated from the later start, so that an integrator is left no drift.
+    The sweeps are repeated from the later start, so that an integrator is left no drift.
     """
+    inputs, outputs = (each[:rows] for each in sweeps.solve(wanted))
     sizes = np.abs(inputs).max(axis=1)
     for share in _FAINT:
         skipped = min(int(np.append(sizes > share * sizes.max(), True).argmax()), max(most, 0))
         if not skipped:
             break
-        late_inputs, late_outputs = sweeps.follow(drive[skipped:])
+        late_inputs, late_outputs = (x[: rows - skipped] for x in sweeps.solve(wanted[skipped:]))
         if _near(late_inputs, inputs, _UNCHANGED_INPUT) and _near(
             late_outputs, outputs, _UNCHANGED_OUTPUT
         ):

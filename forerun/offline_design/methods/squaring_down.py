@@ -22,6 +22,7 @@ from forerun.offline_design.squaring.checks import (
     filter_output,
     h2_norm,
     noise_notes,
+    refusing_breakdown,
     verify_inverse,
 )
 from forerun.offline_design.squaring.compensators import (
@@ -158,6 +159,7 @@ class _Plant:
         return _Inverse(player, findings)
 
 
+@refusing_breakdown()
 def squaring_down(problem: Problem, options: Options) -> Design:
     weights = options.weights(problem.model.inputs)
     plant = _Plant.behind(np.eye(len(weights)), problem, weights)

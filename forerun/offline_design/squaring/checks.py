@@ -1,5 +1,9 @@
 """Checks and measures an inverse in the form in which the loop will run it."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from forerun.arrays import Complexes, Floats
@@ -12,6 +16,19 @@ from forerun.plant import StateSpace
 # Just outside the unit circle, where undamped poles lie.
 _POINTS = np.exp(np.geomspace(1e-4, np.pi, 60) * (1j + 1e-2))
 _NOISE_TO_NOTE = 0.02  # of the peak input
+
+
+@contextmanager
+def refusing_breakdown() -> Iterator[None]:
+    """A singular matrix becomes a refusal. Lesser trouble is for the final check to judge."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            yield
+    except np.linalg.LinAlgError:
+        raise DesignError(
+            "met a singular matrix: the plant nearly has a zero on the unit circle, or its inputs "
+            'can hardly move its outputs independently. Use "norm-optimal" with an effort_weight.'
+        ) from None
 
 
 def filter_response(player: FilterPlayer, points: Complexes) -> Complexes:

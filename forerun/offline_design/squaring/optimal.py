@@ -9,6 +9,7 @@ import scipy.linalg
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.linear import spectral_radius
+from forerun.offline_design.squaring.realisation import column_sizes
 from forerun.offline_design.squaring.structure import Structure
 from forerun.plant import StateSpace
 
@@ -19,10 +20,15 @@ MOST_INTEGRATORS = 3
 
 @dataclass(frozen=True)
 class Tracker:
-    """The optimal input is −gain·x, plus what `ahead` makes of the target in reversed time."""
+    """The optimal input is −gain·x, plus what `ahead` makes of the target in reversed time.
+
+    Attributes:
+        waste: In the same manner, from an exact input to the part of it that moves no output.
+    """
 
     gain: Floats
     ahead: StateSpace
+    waste: StateSpace | None = None
 
 
 def riccati(a: Floats, b: Floats, c: Floats) -> Floats:
@@ -58,11 +64,12 @@ def least_energy(structure: Structure) -> Tracker:
     cost = riccati(a, b, c)
     gain = riccati_gain(a, b, cost)
     closed = a - b @ gain
-    steer = -spare @ np.linalg.solve(np.eye(b.shape[1]) + b.T @ cost @ b, b.T)
+    share = spare @ np.linalg.inv(np.eye(b.shape[1]) + b.T @ cost @ b)
+    steer, whole = -share @ b.T, c + spare @ gain
     ahead = StateSpace(
         closed.T, closed.T @ cost @ forced - c.T @ inverse, steer, inverse + steer @ cost @ forced
     )
-    return Tracker(c + spare @ gain, ahead)
+    return Tracker(whole, ahead, StateSpace(closed.T, whole.T, steer, share @ spare.T))
 
 
 def traded_off(system: StateSpace, weight: float) -> Tracker:
@@ -90,6 +97,9 @@ def steady_series(
     now, delayed = np.zeros((2, size, size))
     now[x, x], delayed[x, x], delayed[x, u] = np.eye(n), -system.a, -system.b
     now[u, u], now[u, costate], now[u, multiplier] = np.eye(inputs), system.b.T, system.d.T
+    # So that pivoting does not square the ratio of the inputs' strengths.
+    strengths = column_sizes(system.b)
+    now[u] *= strengths.min() / strengths.max()
     now[costate, costate], now[costate, multiplier] = system.a.T, system.c.T
     delayed[costate, costate] = -np.eye(n)
     now[multiplier, x], now[multiplier, u] = system.c, system.d

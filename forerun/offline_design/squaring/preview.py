@@ -27,18 +27,19 @@ from forerun.plant import StateSpace
 from forerun.waveform import Waveform
 
 _PULSE_TICKS = 200
+_MOST_PROJECTIONS, _SETTLED = 3, 1e-9
 
 
 @dataclass(frozen=True)
 class Sweeps:
     """u = F·r − gain·x, where F is the `backward` systems in a row, in reversed time.
 
-    Both sweeps work on the distance from the steady state for a polynomial reference. Only a high
-    difference of the reference drives that, so the high gain has little round-off to amplify, and
-    none at rest.
+    Both sweeps work on the distance from the steady state at the reference's present level. Only
+    the reference's changes drive that, so at rest the high gain has no round-off to amplify.
 
     Attributes:
         weight: Of the input's energy against the error's; 0 tracks exactly.
+        waste: That of the `Tracker`.
         unstable_zeros: The invariant zeros that only preactuation can make up for.
     """
 
@@ -46,6 +47,7 @@ class Sweeps:
     weight: float
     gain: Floats
     backward: tuple[StateSpace, ...]
+    waste: StateSpace | None = None
     unstable_zeros: tuple[complex, ...] = ()
 
     @property
@@ -61,30 +63,34 @@ class Sweeps:
     def settling_ticks(self) -> int:
         return _memory(self.closed)
 
-    def drive(self, reference: Floats, order: int) -> Floats:
-        """For each row: F·r less its steady part, then ∇ʲr for j from 0 to `order`.
+    def solve(self, reference: Floats) -> tuple[Floats, Floats]:
+        """The optimal input and its output, from rest at the first row.
 
         The last `lead_ticks` rows suffer from the reference's end.
         """
         whole = functools.reduce(StateSpace.then, self.backward)
-        b, differences = whole.b, [reference]
-        for _ in range(order):
-            b = np.linalg.solve(np.eye(whole.order) - whole.a, b)
-            differences.append(np.diff(differences[-1], axis=0, prepend=0))
-        transient = respond(StateSpace(whole.a, b, whole.c, 0 * whole.d), differences[-1][::-1])
-        return np.hstack([transient[::-1], *differences])
+        steady = np.linalg.solve(np.eye(whole.order) - whole.a, whole.b)
+        level_state, level_input = (series[0].real for series in self.series(1))
+        # One more row in front, at rest, takes the step to the reference's first value.
+        changes = np.diff(reference, axis=0, prepend=0, append=reference[-1:])
+        transient = StateSpace(whole.a, steady, whole.c, 0 * whole.d)
+        drive = np.pad(respond(transient, changes[-2::-1])[::-1], ((1, 0), (0, 0)))
+        inputs, states = self._forward(drive, -changes @ level_state.T)
+        inputs = inputs[1:] + reference @ level_input.T
+        # Where the inputs nearly share an unstable zero, the gain is so high that round-off wastes
+        # energy. Projecting that out is well conditioned, and changes no output.
+        for _ in range(_MOST_PROJECTIONS):
+            if self.waste is None:
+                break
+            wasted = respond(self.waste, inputs[::-1])[::-1]
+            if np.abs(wasted).max() <= _SETTLED * np.abs(inputs).max():
+                break
+            inputs = inputs - self._forward(wasted, 0 * level_state[:, 0])[0]
+        return inputs, (states[1:] + reference @ level_state.T) @ self.system.c.T
 
-    def follow(self, rows: Floats) -> tuple[Floats, Floats]:
-        """Input and output from rest, which are optimal from whichever of `drive`'s rows is first."""
+    def _forward(self, drive: Floats, push: Floats) -> tuple[Floats, Floats]:
+        """u and x of x' = a·x + b·u + push, under u = drive − gain·x."""
         a, b, identity = self.system.a, self.system.b, np.eye(self.system.order)
-        outputs = self.system.outputs
-        drive, low, highest = np.split(rows, [self.system.inputs, -outputs], axis=1)
-        series = self.series(low.shape[1] // outputs)
-        steady_state, steady_input = (np.hstack(list(terms)) for terms in series)
-        # One more row in front puts the state at rest, wherever the steady state begins.
-        later = highest[1:] @ series[0].sum(axis=0).T
-        push = -np.vstack([steady_state @ low[0], later, 0 * a[0]])
-        drive = np.pad(drive, ((1, 0), (0, 0)))
         pushed = StateSpace(self.closed, identity, identity, 0 * identity)
         states = respond(pushed, drive @ b.T + push)
         inputs = drive - states @ self.gain.T
@@ -94,14 +100,13 @@ class Sweeps:
             moved = np.diff(states, axis=0, append=states[-1:])
             correction = respond(pushed, states @ (a - identity).T + inputs @ b.T + push - moved)
             states, inputs = states + correction, inputs - correction @ self.gain.T
-        reached = (states[1:] + low @ steady_state.T) @ self.system.c.T
-        return inputs[1:] + low @ steady_input.T, reached
+        return inputs, states
 
     def noise_gain(self) -> float:
         """About the H2 norm from reference to input, which the fastest changes decide."""
         pulse = np.zeros((2 * _PULSE_TICKS, self.system.outputs))
         pulse[_PULSE_TICKS] = 1
-        return float(np.linalg.norm(self.follow(self.drive(pulse, 1))[0]))
+        return float(np.linalg.norm(self.solve(pulse)[0]))
 
     def series(self, terms: int, rate: complex = 0.0) -> tuple[Complexes, Complexes]:
         """As `steady_series`, but integrators need exactly no input."""
@@ -137,7 +142,9 @@ def plan_sweeps(system: StateSpace, weight: float) -> Sweeps:
         backward.append(all_pass)
         zeros += [found[0], found[0].conjugate()][: all_pass.order]
     tracker = least_energy(structure)
-    return Sweeps(system, 0.0, tracker.gain, (*backward, tracker.ahead), tuple(zeros))
+    return Sweeps(
+        system, 0.0, tracker.gain, (*backward, tracker.ahead), tracker.waste, tuple(zeros)
+    )
 
 
 def _advancing(advances: Floats) -> StateSpace:
