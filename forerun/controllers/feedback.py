@@ -5,12 +5,12 @@ import numpy as np
 from forerun import plan
 from forerun.controllers.linear import System, build_system, step_system, system_input
 from forerun.controllers.pid import Pid, build_pid, step_pid, take_back_increment
-from forerun.native import Doubles, Struct, Structs, address_of, compiled
+from forerun.native import Channels, Doubles, Struct, Structs, address_of, compiled, indices
 
 
 class Feedback(Struct):
-    inputs: int
-    outputs: int
+    inputs: Channels
+    outputs: Channels
     pids: Structs[Pid]
     mixing: Doubles  # input, output
     system: System
@@ -42,13 +42,14 @@ def step_feedback(feedback: Feedback, target: Doubles, y: Doubles, unseen: int) 
     inputs, outputs, u_fb = feedback.inputs, feedback.outputs, feedback.u_fb
     if not feedback.started:
         feedback.started, unseen = True, 0
-        for channel in range(outputs):
+        for channel in indices(outputs):
             if feedback.pids[channel].derivative_on_measurement:
                 feedback.pids[channel].differentiated = -y[channel]
-    for steps_left in range(unseen + 1, 0, -1):
-        for i in range(inputs):
+    for step in indices(unseen + 1):
+        steps_left = unseen + 1 - step
+        for i in indices(inputs):
             u_fb[i] = 0.0
-        for channel in range(outputs):
+        for channel in indices(outputs):
             pid, error, output = feedback.pids[channel], target[channel] - y[channel], y[channel]
             if steps_left > 1:
                 error = pid.error + (error - pid.error) / steps_left
@@ -57,14 +58,14 @@ def step_feedback(feedback: Feedback, target: Doubles, y: Doubles, unseen: int) 
             value = step_pid(pid, error, output)
             if steps_left > 1:
                 take_back_increment(pid)
-            for i in range(inputs):
+            for i in indices(inputs):
                 u_fb[i] += feedback.mixing[i * outputs + channel] * value
         if address_of(feedback.system):
             errors = system_input(feedback.system)
-            for channel in range(outputs):
+            for channel in indices(outputs):
                 errors[channel] = feedback.pids[channel].error
             result = step_system(feedback.system)
-            for i in range(inputs):
+            for i in indices(inputs):
                 u_fb[i] += result[i]
 
 
@@ -74,9 +75,9 @@ def unwind(feedback: Feedback, excess: Doubles) -> None:
 
     `excess` is the total input that was wanted, feedforward included, minus the one applied.
     """
-    for channel in range(feedback.outputs):
+    for channel in indices(feedback.outputs):
         pid, along = feedback.pids[channel], 0.0
-        for i in range(feedback.inputs):
+        for i in indices(feedback.inputs):
             along += pid.push[i] * excess[i]
         if along * pid.increment > 0:
             take_back_increment(pid)

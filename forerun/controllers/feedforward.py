@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from forerun.controllers.generator import Generator, build_generator, generate
+from forerun.controllers.generator import Generator, build_generator, generate_channels
 from forerun.controllers.linear import (
     History,
     System,
@@ -18,17 +18,17 @@ from forerun.controllers.linear import (
 from forerun.controllers.players import NONE, Player, build_player, play
 from forerun.controllers.shaper import Shaper, add_shaped, build_shaper, step_shaper
 from forerun.controllers.tape import Reel, build_reel, read_reel
-from forerun.native import Doubles, Struct, Structs, address_of, compiled
+from forerun.native import Channels, Doubles, Struct, Structs, address_of, compiled, indices
 from forerun.plan import LiftedPlayer, Plan, TapePlayer
 
 
 class Feedforward(Struct):
-    inputs: int
-    outputs: int
+    inputs: Channels
+    outputs: Channels
     period: float
     reference: Generator
     shaper: Shaper
-    count: int
+    count: int  # up to the last player that has anything to play
     players: Structs[Player]
     selected: Player
     # The last player selected that drives the input. The model goes on following it while the
@@ -57,7 +57,7 @@ def build_feedforward(plan: Plan) -> Feedforward:
         period=plan.period,
         reference=build_generator(plan.reference),
         shaper=build_shaper(plan.shaper, plan.period),
-        count=len(players),
+        count=max((i + 1 for i, player in enumerate(players) if player.kind != NONE), default=0),
         players=players,
         selected=players[0],
         excitation=build_reel(plan.excitation) if plan.excitation else None,
@@ -82,14 +82,17 @@ def select_player(feedforward: Feedforward, index: int) -> None:
 
 @compiled
 def _follow_model(feedforward: Feedforward, sets_target: bool) -> None:
-    model, inputs = feedforward.model, feedforward.model_inputs
+    model, pipeline = feedforward.model, feedforward.model_inputs
     port = system_input(model)  # still holds the output of the step before
     if sets_target:
         copy(port, feedforward.target, feedforward.outputs)
         if feedforward.shaper.active and not feedforward.modelled.sees_shaper:
             add_shaped(feedforward.shaper, feedforward.target, feedforward.outputs)
-    copy(feedforward.modelled.result, push(inputs), inputs.width)
-    copy(recall(inputs, inputs.rows - 1), port, inputs.width)
+    arriving = feedforward.modelled.result
+    if pipeline.rows > 1:
+        copy(arriving, push(pipeline), feedforward.inputs)
+        arriving = recall(pipeline, pipeline.rows - 1)
+    copy(arriving, port, feedforward.inputs)
     step_system(model)
 
 
@@ -97,21 +100,21 @@ def _follow_model(feedforward: Feedforward, sets_target: bool) -> None:
 def step_feedforward(feedforward: Feedforward, tick: int, measured: Doubles) -> None:
     """Set r, u_ff and target. Call it for missed ticks too, so that its states keep time."""
     t, shaper = tick * feedforward.period, feedforward.shaper
-    r = generate(feedforward.reference, t)
+    r = generate_channels(feedforward.reference, t, feedforward.outputs)
     if shaper.active:
         step_shaper(shaper, t, measured)
         add_shaped(shaper, r, feedforward.outputs)
-    for index in range(feedforward.count):
+    for index in indices(feedforward.count):
         play(feedforward.players[index], tick, feedforward.period, shaper, measured)
 
     player = feedforward.selected
     drives_input = player.kind != NONE and not player.drives_setpoint
-    for i in range(feedforward.inputs):
+    for i in indices(feedforward.inputs):
         feedforward.u_ff[i] = player.result[i] if drives_input else 0.0
     copy(player.result if player.drives_setpoint else r, feedforward.target, feedforward.outputs)
     if address_of(feedforward.model):
         _follow_model(feedforward, drives_input)
     if address_of(feedforward.excitation):
         excitation = read_reel(feedforward.excitation, tick, t)
-        for i in range(feedforward.inputs):
+        for i in indices(feedforward.inputs):
             feedforward.u_ff[i] += excitation[i]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from forerun.native import Doubles, Int64s, Struct, compiled, offset
+from forerun.native import Doubles, Int64s, Struct, compiled, compiled_apart, indices, offset
 from forerun.waveform import SNAP, Waveform
 
 
@@ -24,14 +24,17 @@ class Generator(Struct):
     imaginary: Doubles
     cycle_start: float
     cycle_length: float
+    cycle_rate: float
     cycle_rise: Doubles
     values: Doubles
 
 
 def build_generator(waveform: Waveform) -> Generator:
+    odd = waveform.coefficients.shape[2] % 2
+    coefficients = np.pad(waveform.coefficients, ((0, 0), (0, 0), (0, odd)))
     return Generator(
         channels=waveform.channels,
-        powers=waveform.coefficients.shape[2],
+        powers=coefficients.shape[2],
         segments=len(waveform.starts) + 1,
         starts=np.concatenate([[-np.inf], waveform.starts - SNAP, [np.inf]]),
         first_term=np.concatenate([[0], waveform.first_term]),
@@ -40,10 +43,11 @@ def build_generator(waveform: Waveform) -> Generator:
         frequencies=waveform.rates.imag,
         origins=waveform.origins,
         inverse_scales=1 / waveform.scales,
-        real=waveform.coefficients.real,
-        imaginary=waveform.coefficients.imag,
+        real=coefficients.real,
+        imaginary=coefficients.imag,
         cycle_start=waveform.cycle_start,
         cycle_length=waveform.cycle_length,
+        cycle_rate=1 / (waveform.cycle_length or math.inf),
         cycle_rise=waveform.cycle_rise,
         values=np.zeros(waveform.channels),
     )
@@ -51,10 +55,14 @@ def build_generator(waveform: Waveform) -> Generator:
 
 @compiled
 def _horner(coefficients: Doubles, degree: int, x: float) -> float:
-    total = coefficients[degree]
-    for power in range(degree - 1, -1, -1):
-        total = total * x + coefficients[power]
-    return total
+    """Even and odd powers go side by side, which halves the wait. The count of powers is even."""
+    if degree == 0:
+        return coefficients[0]
+    even, odd, square, top = 0.0, 0.0, x * x, degree | 1
+    for pair in indices((degree >> 1) + 1):
+        odd = odd * square + coefficients[top - 2 * pair]
+        even = even * square + coefficients[top - 2 * pair - 1]
+    return even + odd * x
 
 
 @compiled
@@ -72,18 +80,26 @@ def _find_segment(generator: Generator, t: float) -> int:
     return generator.segment
 
 
-@compiled
+@compiled_apart
 def generate(generator: Generator, t: float) -> Doubles:
     """The waveform's channels at time `t`."""
-    values, channels = generator.values, generator.channels
+    return generate_channels(generator, t, generator.channels)
+
+
+@compiled
+def generate_channels(generator: Generator, t: float, channels: int) -> Doubles:
+    """The same, for a caller that may have the count of channels as a constant."""
+    values = generator.values
     cycles = 0.0
     if generator.cycle_length > 0:
-        cycles = max(np.floor((t + SNAP - generator.cycle_start) / generator.cycle_length), 0.0)
+        cycles = max(np.floor((t + SNAP - generator.cycle_start) * generator.cycle_rate), 0.0)
         t -= cycles * generator.cycle_length
-    for channel in range(channels):
+    for channel in indices(channels):
         values[channel] = cycles * generator.cycle_rise[channel]
     segment = _find_segment(generator, t)
-    for term in range(generator.first_term[segment], generator.first_term[segment + 1]):
+    first = generator.first_term[segment]
+    for index in indices(generator.first_term[segment + 1] - first):
+        term = first + index
         elapsed = t - generator.origins[term]
         x, degree = elapsed * generator.inverse_scales[term], generator.degrees[term]
         cosine, sine = 1.0, 0.0
@@ -92,7 +108,7 @@ def generate(generator: Generator, t: float) -> Doubles:
         if generator.frequencies[term] != 0:
             angle = generator.frequencies[term] * elapsed
             cosine, sine = cosine * math.cos(angle), cosine * math.sin(angle)
-        for channel in range(channels):
+        for channel in indices(channels):
             at = (term * channels + channel) * generator.powers
             values[channel] += cosine * _horner(offset(generator.real, at), degree, x)
             if sine != 0:

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from forerun.controllers import stops
-from forerun.native import Doubles, Struct, compiled
+from forerun.native import Channels, Doubles, Struct, compiled, indices
 from forerun.plan import ENDLESS, Limits
 
 
 class Guards(Struct):
-    inputs: int
-    outputs: int
-    readings: int  # outputs, then measured channels
+    inputs: Channels
+    outputs: Channels
+    readings: Channels  # outputs, then measured channels
     input_low: Doubles
     input_high: Doubles
     max_step: Doubles
@@ -71,7 +71,7 @@ def stop(guards: Guards, cause: int, channel: int, value: float) -> None:
 
 @compiled
 def check_readings(guards: Guards, y: Doubles) -> None:
-    for channel in range(guards.readings):
+    for channel in indices(guards.readings):
         if not math.isfinite(y[channel]):
             stop(guards, stops.READING_NOT_FINITE, channel, y[channel])
         elif channel < guards.outputs and not (
@@ -82,7 +82,7 @@ def check_readings(guards: Guards, y: Doubles) -> None:
 
 @compiled
 def check_following(guards: Guards, r: Doubles, y: Doubles) -> None:
-    for channel in range(guards.outputs):
+    for channel in indices(guards.outputs):
         error = abs(r[channel] - y[channel])
         if not guards.started and error > guards.start_error[channel]:
             stop(guards, stops.START_ERROR, channel, error)
@@ -95,7 +95,7 @@ def check_following(guards: Guards, r: Doubles, y: Doubles) -> None:
 def limit_input(guards: Guards, u_ff: Doubles, u_fb: Doubles, u: Doubles) -> bool:
     """Move `u` to u_ff + u_fb, as far as range and slew allow. Return whether they got in the way."""
     limited = False
-    for i in range(guards.inputs):
+    for i in indices(guards.inputs):
         wanted = u_ff[i] + u_fb[i]
         if not math.isfinite(wanted):
             stop(guards, stops.INPUT_NOT_FINITE, i, wanted)

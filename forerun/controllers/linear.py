@@ -3,48 +3,59 @@
 import numpy as np
 
 from forerun.arrays import Floats
-from forerun.native import Doubles, Struct, compiled, offset
-from forerun.native.intrinsics import LANES, combine_columns
+from forerun.native import Doubles, Struct, compiled, indices, offset
+from forerun.native.intrinsics import combine_4_rows, combine_8_rows, combine_12_rows
 from forerun.plant import StateSpace
+
+_LINE = 8  # numbers in a cache line
+_BLOCK = 12
 
 
 def aligned_zeros(count: int) -> Floats:
-    """Zeros in whole groups of LANES, which start on a cache line."""
-    size = max(-(-count // LANES), 1) * LANES
-    spare = np.zeros(size + LANES)
-    start = -(spare.ctypes.data // 8) % LANES
+    """At least `count` zeros, which fill whole cache lines."""
+    size = max(-(-count // _LINE), 1) * _LINE
+    spare = np.zeros(size + _LINE)
+    start = -(spare.ctypes.data // 8) % _LINE
     return spare[start : start + size]
 
 
 class Matrix(Struct):
-    """Stored as blocks of LANES rows, each block column by column."""
+    """Stored column by column in blocks of 12 rows. The last block may have 4 or 8."""
 
-    blocks: int
+    rows: int
     columns: int
     entries: Doubles
 
 
 def build_matrix(matrix: Floats) -> Matrix:
-    rows, columns = matrix.shape
-    blocks = -(-rows // LANES)
-    padded = np.vstack([matrix, np.zeros((blocks * LANES - rows, columns))])
-    entries = aligned_zeros(padded.size)
-    entries[: padded.size] = padded.reshape(blocks, LANES, columns).transpose(0, 2, 1).ravel()
-    return Matrix(blocks=blocks, columns=columns, entries=entries)
+    padded = np.pad(matrix, ((0, -len(matrix) % 4), (0, 0)))
+    entries, columns = aligned_zeros(padded.size), padded.shape[1]
+    for row in range(0, len(padded), _BLOCK):
+        block = padded[row : row + _BLOCK]
+        entries[row * columns : row * columns + block.size] = block.T.ravel()
+    return Matrix(rows=len(padded), columns=columns, entries=entries)
 
 
 @compiled
 def multiply(matrix: Matrix, vector: Doubles, result: Doubles) -> None:
-    """`result` must come from `aligned_zeros`: whole blocks are written."""
-    columns = matrix.columns
-    for block in range(matrix.blocks):
-        entries = offset(matrix.entries, block * LANES * columns)
-        combine_columns(entries, vector, columns, offset(result, block * LANES))
+    """`result` must come from `aligned_zeros`, since the rows that pad the matrix are written too."""
+    rows, columns, entries = matrix.rows, matrix.columns, matrix.entries
+    while rows >= _BLOCK:
+        combine_12_rows(entries, vector, columns, result)
+        rows, entries, result = (
+            rows - _BLOCK,
+            offset(entries, _BLOCK * columns),
+            offset(result, _BLOCK),
+        )
+    if rows == 8:
+        combine_8_rows(entries, vector, columns, result)
+    elif rows == 4:
+        combine_4_rows(entries, vector, columns, result)
 
 
 @compiled
 def copy(source: Doubles, target: Doubles, count: int) -> None:
-    for i in range(count):
+    for i in indices(count):
         target[i] = source[i]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from forerun import plan
-from forerun.native import Doubles, Struct, Structs, compiled
+from forerun.native import Doubles, Struct, Structs, compiled, indices
 
 # Without an integrator, the offset that hides a change of gains fades over about 100 ticks.
 _FADE = 0.99
@@ -76,7 +76,7 @@ def step_pid(pid: Pid, error: float, output: float) -> float:
     pid.integral = pid.integral + pid.increment if pid.ki != 0 else pid.integral * _FADE
     pid.error, pid.differentiated = error, differentiated
     value = pid.kp * error + pid.integral + pid.kd * pid.slope
-    for section in range(pid.sections):
+    for section in indices(pid.sections):
         value = step_biquad(pid.biquads[section], value)
     return value
 

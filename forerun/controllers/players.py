@@ -21,7 +21,7 @@ from forerun.controllers.linear import (
 )
 from forerun.controllers.shaper import Shaper, add_shaped
 from forerun.controllers.tape import Reel, build_reel, read_reel
-from forerun.native import Doubles, Struct, compiled, offset
+from forerun.native import Doubles, Struct, compiled, compiled_apart, indices, offset
 from forerun.waveform import Waveform
 
 NONE, WEIGHTS, LIFTED, TAPE, FILTER = range(5)
@@ -94,12 +94,27 @@ def _play_lifted(player: Player, tick: int, period: float) -> Doubles:
 def _play_filter(player: Player, source: Doubles) -> Doubles:
     history, filtered = player.history, system_input(player.system)
     copy(source, push(history), history.width)
-    for channel in range(history.width):
+    for channel in indices(history.width):
         total = 0.0
-        for age in range(history.rows):
+        for age in indices(history.rows):
             total += player.taps[age] * recall(history, age)[channel]
         filtered[channel] = total
     return step_system(player.system)
+
+
+@compiled_apart
+def _follow(player: Player, t: float, shaper: Shaper, measured: Doubles) -> Doubles:
+    """Play weights or a filter."""
+    if player.kind == FILTER and player.measured >= 0:
+        source = offset(measured, player.measured)
+    else:
+        source = generate(player.reference, t + player.preview)
+        if shaper.active and player.sees_shaper:
+            add_shaped(shaper, source, player.reference.channels)
+    if player.kind == FILTER:
+        return _play_filter(player, source)
+    multiply(player.matrix, source, player.product)
+    return player.product
 
 
 @compiled
@@ -111,14 +126,4 @@ def play(player: Player, tick: int, period: float, shaper: Shaper, measured: Dou
     elif kind == TAPE:
         player.result = read_reel(player.reel, tick, tick * period)
     elif kind != NONE:
-        if kind == FILTER and player.measured >= 0:
-            source = offset(measured, player.measured)
-        else:
-            source = generate(player.reference, tick * period + player.preview)
-            if shaper.active and player.sees_shaper:
-                add_shaped(shaper, source, player.reference.channels)
-        if kind == FILTER:
-            player.result = _play_filter(player, source)
-        else:
-            multiply(player.matrix, source, player.product)
-            player.result = player.product
+        player.result = _follow(player, tick * period, shaper, measured)

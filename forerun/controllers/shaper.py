@@ -7,7 +7,7 @@ import numpy as np
 from forerun import plan
 from forerun.controllers.generator import Generator, build_generator, generate
 from forerun.controllers.linear import Matrix, aligned_zeros, build_matrix, multiply
-from forerun.native import Doubles, Int64s, Struct, address_of, compiled
+from forerun.native import Doubles, Int64s, Struct, address_of, compiled, compiled_apart, indices
 
 
 class Shaper(Struct):
@@ -53,7 +53,7 @@ def _step_levant(shaper: Shaper) -> None:
     """
     order, present = shaper.order, shaper.present
     error = present[0] - present[order]
-    for j in range(order):
+    for j in indices(order):
         pull = math.copysign(abs(error) ** ((order - 1 - j) / order), error) if error else 0.0
         value = present[j] - shaper.period * shaper.levant_gains[j] * pull
         factor = 1.0
@@ -63,31 +63,31 @@ def _step_levant(shaper: Shaper) -> None:
         shaper.following[j] = value
 
 
-@compiled
+@compiled_apart
 def step_shaper(shaper: Shaper, t: float, measured: Doubles) -> None:
     """Bring `state` to time `t`, then take this tick's input."""
     channels, order = shaper.channels, shaper.order
-    for channel in range(channels):
-        for j in range(order):
+    for channel in indices(channels):
+        for j in indices(order):
             shaper.present[j] = shaper.state[j * channels + channel]
         shaper.present[order] = shaper.held[channel]
         if address_of(shaper.levant_gains):
             _step_levant(shaper)
         else:
             multiply(shaper.transition, shaper.present, shaper.following)
-        for j in range(order):
+        for j in indices(order):
             shaper.state[j * channels + channel] = shaper.following[j]
         shaper.held[channel] = shaper.setpoint[channel]
         if shaper.measured[channel] >= 0:
             shaper.held[channel] += measured[shaper.measured[channel]]
     if address_of(shaper.source):
         source = generate(shaper.source, t)
-        for channel in range(channels):
+        for channel in indices(channels):
             shaper.held[channel] += source[channel]
 
 
 @compiled
 def add_shaped(shaper: Shaper, derivatives: Doubles, count: int) -> None:
     """Add the shaped signal to the first `count` entries of a stack of derivatives."""
-    for i in range(min(count, shaper.order * shaper.channels)):
+    for i in indices(min(count, shaper.order * shaper.channels)):
         derivatives[i] += shaper.state[i]

@@ -4,7 +4,7 @@ import numpy as np
 
 from forerun import plan
 from forerun.controllers.generator import Generator, build_generator, generate
-from forerun.native import Doubles, Struct, address_of, compiled, offset
+from forerun.native import Doubles, Struct, address_of, compiled, indices, offset
 
 
 class Reel(Struct):
@@ -42,7 +42,7 @@ def read_reel(reel: Reel, index: int, t: float) -> Doubles:
     if row >= 0 and reel.cycle_rows:
         cycles = (row - reel.rows) // reel.cycle_rows + 1
         source = offset(reel.samples, (row - cycles * reel.cycle_rows) * reel.columns)
-        for column in range(reel.columns):
+        for column in indices(reel.columns):
             reel.risen[column] = source[column] + cycles * reel.cycle_rise[column]
         return reel.risen
     if row >= 0 and address_of(reel.tail):

@@ -1,13 +1,15 @@
 """What compiled code is built from: structs, pointers, C calls and the compilation cache."""
 
-from forerun.native.compiler import Entry, compiled, entry
+from forerun.native.compiler import Entry, compiled, compiled_apart, entry
 from forerun.native.intrinsics import address_of, call_double, call_int32, call_int64, offset
-from forerun.native.structs import Struct
-from forerun.native.types import Atomic, Bytes, Doubles, Int32, Int32s, Int64s, Structs
+from forerun.native.loops import indices
+from forerun.native.structs import Struct, as_scalar
+from forerun.native.types import Atomic, Bytes, Channels, Doubles, Int32, Int32s, Int64s, Structs
 
 __all__ = [
     "Atomic",
     "Bytes",
+    "Channels",
     "Doubles",
     "Entry",
     "Int32",
@@ -16,10 +18,13 @@ __all__ = [
     "Struct",
     "Structs",
     "address_of",
+    "as_scalar",
     "call_double",
     "call_int32",
     "call_int64",
     "compiled",
+    "compiled_apart",
     "entry",
+    "indices",
     "offset",
 ]

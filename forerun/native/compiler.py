@@ -27,8 +27,19 @@ _log = logging.getLogger("forerun")
 
 
 def compiled(function: F) -> F:
-    """Compile `function` into whichever entry calls it. Tests can also call it directly."""
-    return cast(F, numba.njit(function, forceinline=True, no_cfunc_wrapper=True, **_OPTIONS))
+    """Compile `function` into whatever calls it. Unless it is private, tests can call it too."""
+    return _step(function, inline=True)
+
+
+def compiled_apart(function: F) -> F:
+    """The same for a large step off the hottest path, of which one copy serves all callers."""
+    return _step(function, inline=False)
+
+
+def _step(function: F, inline: bool) -> F:
+    # A wrapper for Python is a second copy of the step to compile.
+    wrappers = {"no_cfunc_wrapper": True, "no_cpython_wrapper": function.__name__.startswith("_")}
+    return cast(F, numba.njit(function, forceinline=inline, **wrappers, **_OPTIONS))
 
 
 class Entry(Generic[P, R]):

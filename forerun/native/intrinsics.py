@@ -9,8 +9,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-LANES = 8
-
 _INT64 = ir.IntType(64)
 _INT32 = ir.IntType(32)
 _ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -66,28 +64,40 @@ def store_release(_: Any, address: Any, value: Any) -> Any:
     return types.void(types.int64, types.int64), generate
 
 
-@intrinsic
-def combine_columns(_: Any, columns: Any, weights: Any, count: Any, result: Any) -> Any:
-    """result[:LANES] = Σ columns[j]·weights[j], for `count` consecutive columns of LANES each.
-
-    Every lane adds in the order of j, without fused multiply-add, so all machines agree.
-    """
+def _combiner(rows: int) -> Any:
+    vector = ir.VectorType(ir.DoubleType(), 4)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = ir.VectorType(ir.DoubleType(), LANES)
-        first = builder.bitcast(values[0], vector.as_pointer())
-        total = cgutils.alloca_once(builder, vector)
-        builder.store(ir.Constant(vector, None), total)
-        with cgutils.for_range(builder, values[2]) as loop:
-            weight = builder.load(builder.gep(values[1], [loop.index]))
-            single = builder.insert_element(ir.Constant(vector, None), weight, _INT32(0))
-            everywhere = ir.Constant(ir.VectorType(_INT32, LANES), None)
-            spread = builder.shuffle_vector(single, single, everywhere)
-            column = builder.load(builder.gep(first, [loop.index]), align=8)
-            builder.store(builder.fadd(builder.load(total), builder.fmul(column, spread)), total)
-        builder.store(builder.load(total), builder.bitcast(values[3], first.type), align=8)
+        columns, weights, count, result = values
 
-    return types.void(columns, weights, types.int64, result), generate
+        def four_at(pointer: Any, index: Any) -> Any:
+            return builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer())
+
+        totals = {row: cgutils.alloca_once(builder, vector) for row in range(0, rows, 4)}
+        for total in totals.values():
+            builder.store(vector(None), total)
+        with cgutils.for_range(builder, count) as loop:
+            weight = builder.load(builder.gep(weights, [loop.index]))
+            single = builder.insert_element(vector(None), weight, _INT32(0))
+            spread = builder.shuffle_vector(single, single, ir.VectorType(_INT32, 4)(None))
+            column = builder.gep(columns, [builder.mul(loop.index, _INT64(rows))])
+            for row, total in totals.items():
+                product = builder.fmul(builder.load(four_at(column, _INT64(row)), align=8), spread)
+                builder.store(builder.fadd(builder.load(total), product), total)
+        for row, total in totals.items():
+            builder.store(builder.load(total), four_at(result, _INT64(row)), align=8)
+
+    @intrinsic
+    def combine(_: Any, columns: Any, weights: Any, count: Any, result: Any) -> Any:
+        return types.void(columns, weights, types.int64, result), generate
+
+    return combine
+
+
+# combine(columns, weights, count, result) sets result = Σ columns[j]·weights[j], for `count`
+# consecutive columns of that many rows. Every row adds in the order of j, without fused
+# multiply-add, so all machines agree.
+combine_4_rows, combine_8_rows, combine_12_rows = map(_combiner, (4, 8, 12))
 
 
 def _llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:

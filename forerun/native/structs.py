@@ -16,19 +16,36 @@ from llvmlite import ir
 from numba import types
 from numba.core import imputils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import NativeValue, infer_getattr, models, register_model, unbox
+from numba.extending import NativeValue, infer_getattr, intrinsic, models, register_model, unbox
 
 from forerun.native.compiler import entry
 from forerun.native.intrinsics import load_acquire, store_release
-from forerun.native.types import Atomic, numba_type
+from forerun.native.types import Atomic, Channels, numba_type
+
+_ROLES = {Atomic: "atomic", Channels: "channels"}
 
 
 class StructType(types.Type):
-    """numba's view of a Struct subclass: for each field, its slot, its type and its atomicity."""
+    """numba's view of a Struct subclass: for each field, its slot, its type and its role."""
 
-    def __init__(self, name: str, fields: dict[str, tuple[int, Any, bool]]) -> None:
+    def __init__(self, name: str, fields: dict[str, tuple[int, Any, str]]) -> None:
         self.fields = fields
         super().__init__(name)
+
+    def scalar(self) -> "StructType":
+        """The same memory, where this struct and all that it points to have one channel."""
+
+        def narrowed(kind: Any) -> Any:
+            if isinstance(kind, types.CPointer):
+                return types.CPointer(narrowed(kind.dtype))
+            return kind.scalar() if isinstance(kind, StructType) else kind
+
+        fields = {
+            name: (slot, narrowed(kind), "one" if role == "channels" else role)
+            for name, (slot, kind, role) in self.fields.items()
+        }
+        # Without channels it stays the same type, so that its steps are compiled only once.
+        return self if fields == self.fields else StructType(f"{self.name}.scalar", fields)
 
 
 class Struct:
@@ -41,7 +58,7 @@ class Struct:
     def __init_subclass__(cls) -> None:
         hints = {k: v for k, v in typing.get_type_hints(cls).items() if not k.startswith("_")}
         fields = {
-            name: (slot, numba_type(hint), hint is Atomic)
+            name: (slot, numba_type(hint), _ROLES.get(hint, ""))
             for slot, (name, hint) in enumerate(hints.items())
         }
         cls._numba_type_ = StructType(f"{cls.__module__}.{cls.__qualname__}", fields)
@@ -66,8 +83,8 @@ class Struct:
     else:
 
         def __getattr__(self, name):
-            slot, kind, atomic = self._field(name)
-            if atomic:
+            slot, kind, role = self._field(name)
+            if role == "atomic":
                 return _load(self.address + 8 * slot)
             if kind == types.float64:
                 return float(self._slots.view(np.float64)[slot])
@@ -76,8 +93,8 @@ class Struct:
             return self._referents.get(name, (None,))[0]
 
         def __setattr__(self, name, value):
-            slot, kind, atomic = self._field(name)
-            if atomic:
+            slot, kind, role = self._field(name)
+            if role == "atomic":
                 _store(self.address + 8 * slot, value)
             elif kind == types.float64:
                 self._slots.view(np.float64)[slot] = value
@@ -86,7 +103,7 @@ class Struct:
             else:
                 self._slots[slot], self._referents[name] = _pointer_to(value, kind)
 
-    def _field(self, name: str) -> tuple[int, Any, bool]:
+    def _field(self, name: str) -> tuple[int, Any, str]:
         if name not in self._numba_type_.fields:
             raise AttributeError(f"{type(self).__name__} has no field {name}")
         return self._numba_type_.fields[name]
@@ -117,6 +134,12 @@ def _store(address: int, value: int) -> None:
     store_release(address, value)
 
 
+@intrinsic
+def as_scalar(_: Any, struct: StructType) -> Any:
+    """The struct, for a second compilation of its steps in which no loop over channels is left."""
+    return struct.scalar()(struct), lambda _context, _builder, _signature, values: values[0]
+
+
 register_model(StructType)(models.OpaqueModel)
 
 
@@ -136,9 +159,11 @@ def _field_pointer(context: Any, builder: Any, struct: StructType, value: Any, n
 
 @imputils.lower_getattr_generic(StructType)
 def _get_field(context: Any, builder: Any, struct: StructType, value: Any, name: str) -> Any:
-    _, kind, atomic = struct.fields[name]
+    _, kind, role = struct.fields[name]
+    if role == "one":
+        return context.get_constant(kind, 1)
     pointer = _field_pointer(context, builder, struct, value, name)
-    if atomic:
+    if role == "atomic":
         return builder.load_atomic(pointer, "acquire", 8)
     return context.unpack_value(builder, kind, pointer)
 
@@ -146,10 +171,10 @@ def _get_field(context: Any, builder: Any, struct: StructType, value: Any, name:
 @imputils.lower_setattr_generic(StructType)
 def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     struct, given = signature.args
-    _, kind, atomic = struct.fields[name]
+    _, kind, role = struct.fields[name]
     pointer = _field_pointer(context, builder, struct, arguments[0], name)
     value = context.cast(builder, arguments[1], given, kind)
-    if atomic:
+    if role == "atomic":
         builder.store_atomic(value, pointer, "release", 8)
     else:
         context.pack_value(builder, kind, value, pointer)

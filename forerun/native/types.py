@@ -18,6 +18,8 @@ if typing.TYPE_CHECKING:
     Structs = list
     # An int that is read with acquire and written with release ordering.
     Atomic = int
+    # A count of the plant's channels, which is the constant 1 in a struct seen `as_scalar`.
+    Channels = int
     # The return type of a function that is called through a C function pointer.
     Int32 = int
 else:
@@ -26,6 +28,7 @@ else:
     Int32s = NewType("Int32s", object)
     Bytes = NewType("Bytes", object)
     Atomic = NewType("Atomic", int)
+    Channels = NewType("Channels", int)
     Int32 = NewType("Int32", int)
 
     class Structs(Generic[T]):
@@ -38,6 +41,7 @@ _SIMPLE: dict[Any, Any] = {
     int: types.int64,
     float: types.float64,
     Atomic: types.int64,
+    Channels: types.int64,
     Int32: types.int32,
     Doubles: types.CPointer(types.float64),
     Int64s: types.CPointer(types.int64),

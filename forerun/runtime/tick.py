@@ -16,7 +16,17 @@ from forerun.controllers.guards import (
 from forerun.controllers.linear import copy
 from forerun.controllers.pid import set_gains
 from forerun.drivers.interface import FRESH
-from forerun.native import Doubles, Struct, Structs, call_int32, compiled, entry, offset
+from forerun.native import (
+    Doubles,
+    Struct,
+    Structs,
+    as_scalar,
+    call_int32,
+    compiled,
+    entry,
+    indices,
+    offset,
+)
 from forerun.native.intrinsics import flush_denormals, restore_float_mode
 from forerun.runtime.exchange import Change, FromLoop, FromSupervisor
 from forerun.runtime.pace import Pace, await_tick
@@ -57,8 +67,13 @@ class Loop(Struct):
 def run_loop(loop: Loop, most_ticks: int) -> bool:
     """Run until the run ends, or pause after `most_ticks`. Return whether it has ended."""
     mode = flush_denormals()
+    # One source, compiled twice: one input and one output are worth their own machine code.
+    is_scalar = loop.guards.inputs == loop.guards.readings == 1
     while most_ticks > 0 and not loop.finished:
-        _tick(loop)
+        if is_scalar:
+            _tick(as_scalar(loop))
+        else:
+            _tick(loop)
         most_ticks -= 1
     restore_float_mode(mode)
     loop.from_loop.finished = loop.finished
@@ -75,12 +90,15 @@ def _tick(loop: Loop) -> None:
     if not past_the_end:
         fresh = _read(loop)
         # The feedforward's states go through the ticks that were missed, and so keep time.
-        for due in range(tick if tripped(guards) else tick - missed, tick + 1):
+        behind = 0 if tripped(guards) else missed
+        for step in indices(behind + 1):
+            due = tick - behind + step
             _take_changes(loop, due, due == tick)
             step_feedforward(feedforward, due, offset(loop.y, guards.outputs))
     if fresh:
         check_following(guards, feedforward.r, loop.y)
-    if guards.stop == stops.RUNNING:
+    # Until a fresh reading has shown where the plant is, the input stays safe.
+    if guards.stop == stops.RUNNING and guards.started:
         _control(loop, tick, fresh)
     if guards.stop != stops.RUNNING:
         _wind_down(loop)
@@ -119,7 +137,7 @@ def _read(loop: Loop) -> bool:
         copy(loop.reading, loop.y, guards.readings)
         check_readings(guards, loop.y)
         return True
-    for channel in range(guards.readings):
+    for channel in indices(guards.readings):
         loop.reading[channel] = math.nan
     if status < 0:
         stop(guards, stops.DRIVER_ERROR, 0, status)
@@ -155,7 +173,7 @@ def _apply(loop: Loop, change: Change) -> None:
     if change.feedforward >= 0:
         select_player(loop.feedforward, change.feedforward)
     if change.has_gains:
-        for c in range(outputs):
+        for c in indices(outputs):
             set_gains(loop.feedback.pids[c], gains[c], gains[outputs + c], gains[2 * outputs + c])
     if change.has_setpoint:
         copy(change.setpoint, loop.feedforward.shaper.setpoint, outputs)
@@ -188,7 +206,7 @@ def _wind_down(loop: Loop) -> None:
     guards = loop.guards
     left = 0 if tripped(guards) else loop.ramp_left
     loop.ramp_left, loop.finished = max(left - 1, 0), left <= 1
-    for i in range(guards.inputs):
+    for i in indices(guards.inputs):
         safe = guards.safe_input[i]
         loop.u[i] = safe if loop.finished else safe + (loop.u[i] - safe) * (left - 1) / left
 
@@ -216,7 +234,7 @@ def _log(loop: Loop, tick: int) -> None:
     copy(loop.feedforward.r, offset(row, 2), outputs)
     copy(loop.reading, offset(row, 2 + outputs), readings)
     row = offset(row, 2 + outputs + readings)
-    for i in range(inputs):
+    for i in indices(inputs):
         row[i] = loop.u[i]
         row[inputs + i] = loop.feedforward.u_ff[i]
         row[2 * inputs + i] = loop.u_fb[i]

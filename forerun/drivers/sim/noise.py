@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from forerun.native import compiled
+from forerun.native import compiled, compiled_apart
 
 # SplitMix64 (Steele, Lea and Flood, 2014).
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -25,7 +25,7 @@ def _uniform(bits: np.uint64) -> float:
     return (float(bits >> np.uint64(11)) + 0.5) * 2.0**-53
 
 
-@compiled
+@compiled_apart
 def normal(seed: int, stream: int, count: int) -> float:
     """A standard normal number, by Box and Muller's transform."""
     first = _mix(_mix(_mix(np.uint64(seed)) + np.uint64(stream)) ^ np.uint64(count))

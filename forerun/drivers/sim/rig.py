@@ -15,7 +15,19 @@ from forerun.controllers.linear import (
     system_input,
 )
 from forerun.drivers.sim.noise import normal
-from forerun.native import Doubles, Int32, Struct, Structs, address_of, compiled, entry, offset
+from forerun.native import (
+    Channels,
+    Doubles,
+    Int32,
+    Struct,
+    Structs,
+    address_of,
+    as_scalar,
+    compiled,
+    entry,
+    indices,
+    offset,
+)
 
 INPUT, OUTPUT, NOWHERE = range(3)
 
@@ -38,8 +50,8 @@ class Source(Struct):
 
 
 class Rig(Struct):
-    inputs: int
-    outputs: int
+    inputs: Channels
+    outputs: Channels
     period: float
     first_tick: int
     seed: int
@@ -78,18 +90,18 @@ def _advance(rig: Rig) -> None:
     """Move on one period with the input held."""
     inputs, system, pipeline = rig.inputs, rig.system, rig.pipeline
     applied = push(pipeline)
-    for i in range(inputs):
+    for i in indices(inputs):
         applied[i] = rig.input_gain[i] * _convert(rig.dacs[i], rig.held[i], rig.seed, rig.count)
     port = system_input(system)
     newer, older = recall(pipeline, pipeline.rows - 2), recall(pipeline, pipeline.rows - 1)
-    for i in range(inputs):
+    for i in indices(inputs):
         port[i], port[inputs + i] = newer[i], older[i]
-    for index in range(rig.source_count):
+    for index in indices(rig.source_count):
         source = rig.sources[index]
         if source.enters == INPUT:
             # Held at its value in mid-period, which leaves it no lag.
             values = generate(source.generator, (rig.first_tick + rig.count + 0.5) * rig.period)
-            for i in range(2 * inputs):
+            for i in indices(2 * inputs):
                 port[i] += values[i % inputs]
     if rig.trace_rows:
         width = system.states + system.inputs
@@ -101,9 +113,9 @@ def _advance(rig: Rig) -> None:
         # Friction takes the value, within its limit, that comes nearest to ending the period at
         # rest. So it sticks and slips without chatter.
         rows = system.states + rig.outputs
-        for i in range(inputs):
+        for i in indices(inputs):
             force = min(max(rig.stopping[i], -rig.friction[i]), rig.friction[i])
-            for row in range(rows):
+            for row in indices(rows):
                 system.present[row] -= force * rig.drag[i * rows + row]
     rig.count += 1
 
@@ -114,19 +126,19 @@ def read_rig(rig: Rig, count: int, y: Doubles) -> None:
         _advance(rig)
     outputs = rig.outputs
     output = system_input(rig.system)  # still holds the output of the last step
-    for channel in range(outputs):
+    for channel in indices(outputs):
         y[channel] = output[channel]
     measured = outputs
-    for index in range(rig.source_count):
+    for index in indices(rig.source_count):
         source = rig.sources[index]
         values = generate(source.generator, (rig.first_tick + count) * rig.period)
-        for channel in range(source.generator.channels):
+        for channel in indices(source.generator.channels):
             if source.enters == OUTPUT:
                 y[channel] += values[channel]
             if source.measured:
                 y[measured] = values[channel]
                 measured += 1
-    for channel in range(outputs):
+    for channel in indices(outputs):
         y[channel] = _convert(rig.adcs[channel], y[channel], rig.seed, count)
 
 
@@ -142,11 +154,17 @@ def write_rig(rig: Rig, count: int, u: Doubles) -> None:
 
 @entry
 def read(rig: Rig, count: int, y: Doubles) -> Int32:
-    read_rig(rig, count, y)
+    if rig.inputs == rig.outputs == 1:
+        read_rig(as_scalar(rig), count, y)
+    else:
+        read_rig(rig, count, y)
     return 0
 
 
 @entry
 def write(rig: Rig, count: int, u: Doubles) -> Int32:
-    write_rig(rig, count, u)
+    if rig.inputs == rig.outputs == 1:
+        write_rig(as_scalar(rig), count, u)
+    else:
+        write_rig(rig, count, u)
     return 0
