@@ -13,7 +13,7 @@ import scipy.linalg
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.linear import balanced, evaluate
-from forerun.offline_design.references.smoothness import derivative_sizes
+from forerun.offline_design.references.smoothness import derivative_sizes, require_derivatives
 from forerun.offline_design.roots import cascade, evaluate_roots
 from forerun.offline_design.targets import in_periods
 from forerun.plan import FilterPlayer, WeightsPlayer
@@ -28,11 +28,13 @@ def sample_filter(
     roots: Roots, reference: Waveform, period: float, preview: float, is_online: bool
 ) -> WeightsPlayer | FilterPlayer:
     """For a stable filter in s, which may be improper."""
+    require_derivatives(reference, max(len(roots.zeros) - len(roots.poles), 0))
     if not len(roots.poles):
         return WeightsPlayer(roots.gain * _polynomial(roots.zeros)[:, None, None], preview)
     outer, inner = _split(roots)
     # Each further derivative would raise the order of the loop's shaper, and with it the noise.
     hold = 1 if is_online else _hold_order(reference, len(outer), period)
+    require_derivatives(reference, len(outer) + hold)
     scaled = in_periods(inner, period)
     system = balanced(cascade(scaled))
     _verify(system, scaled)

@@ -67,13 +67,13 @@ def error_responses(plan: Plan, omegas: Floats, index: int = 0) -> ErrorResponse
     feedback = plan.feedback
     loop = through(feedback)
     # The part of the loop that sees the output alone, and not its target.
-    unshared = 0 * loop
+    unshared: Complexes = 0 * loop
     if feedback.derivative_on_measurement:
         unshared = through(replace(feedback, gains=feedback.gains * [[0], [0], [1]], system=None))
     sensitivity = np.linalg.inv(identity + loop)
     if forward is not None and feedforward.drives_setpoint:
-        mismatch = identity - sensitivity @ (loop - unshared) @ forward
-        return ErrorResponses(mismatch, mismatch)
+        missed = identity - sensitivity @ (loop - unshared) @ forward
+        return ErrorResponses(missed, missed)
     reached = 0 * loop if forward is None else plant @ forward
     mismatch = identity - reached
     if feedback.nominal and forward is not None:

@@ -5,6 +5,7 @@ from itertools import pairwise
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -45,6 +46,8 @@ Degree = Annotated[Count, Field(le=99), AfterValidator(_odd)]
 
 
 def _listed(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     return value if isinstance(value, list | tuple) else [value]
 
 

@@ -48,7 +48,7 @@ class Planner:
             declared = table.declare(period, plant.inputs, plant.outputs)
         self.model = model = Model(plant, period, declared.delay + table.delay)
         with naming("[reference]"):
-            self._reference = build_reference(experiment.reference, model)
+            self._reference = build_reference(experiment.reference, model, declared.measured)
         waveform = self._reference.waveform
         r = waveform(np.linspace(0, eventful_time(waveform), 4001))
         limits = build_limits(experiment.limits, model, declared.hardware, r)

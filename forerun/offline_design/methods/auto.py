@@ -23,10 +23,10 @@ def auto(problem: Problem, options: NoOptions) -> Design:
     for method in CANDIDATES:
         try:
             design = design_method(method, problem)
+            prediction = problem.predict(design)
         except ForerunError as refusal:
             reasons.append(str(refusal).partition("\n")[0])
             continue
-        prediction = problem.predict(design)
         if prediction.beyond_limits:
             reasons.append(f'[feedforward] method "{method}" {prediction.beyond_limits}.')
         else:

@@ -1,16 +1,17 @@
 """Fixed-structure feedforward: Michałek, IEEE Trans. Control Systems Technology 24(4), 2016."""
 
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import scipy.linalg
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from forerun.arrays import Floats
-from forerun.errors import DesignError
+from forerun.errors import DesignError, InputError
 from forerun.offline_design.methods.interface import Design, Problem
 from forerun.offline_design.model import Model
+from forerun.offline_design.references.smoothness import require_derivatives
 from forerun.offline_design.targets import (
     TargetOptions,
     delay_factor,
@@ -23,8 +24,14 @@ from forerun.plant import Roots
 from forerun.schema.base import Count, Word
 
 
+def _require_choice(value: Any) -> Any:
+    if not isinstance(value, bool) and value != "auto":
+        raise InputError('expected true, false or "auto".')
+    return value
+
+
 class CaiOptions(TargetOptions):
-    fold: Annotated[bool | Literal["auto"], Word] = False
+    fold: Annotated[bool | Literal["auto"], BeforeValidator(_require_choice), Word] = False
     """Make up for the hold and the driver's delay in the weights. "auto" does so if it helps."""
 
 
@@ -139,8 +146,8 @@ def _design(
             order = model.plant.order + len(delay.poles) + extension if order is None else order
             weights = _times(xai_weights(delay, order), right_inverse_weights(model, order))
         weights = _times(np.cumprod(np.append(1, folded / np.arange(1, order + 1))), weights)
-        derivatives = problem.reference.with_derivatives(order).coefficients
-    if not (np.isfinite(weights).all() and np.isfinite(derivatives).all()):
+    require_derivatives(problem.reference, order)
+    if not np.isfinite(weights).all():
         raise DesignError(f'overflows with {order} derivatives. Use "eai" with a lower order.')
     return Design(
         WeightsPlayer(weights, preview),

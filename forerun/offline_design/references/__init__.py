@@ -31,20 +31,25 @@ class Reference:
     findings: dict[str, Any] = field(default_factory=dict)
 
 
-def build_waveform(table: tables.Reference, channels: int, model: Model | None = None) -> Waveform:
-    """A signal other than the reference. Messages leave the table's name to the caller.
-
-    The model gives samples their default interval, and a filter its default order.
-    """
+def build_waveform(table: tables.Reference, channels: int) -> Waveform:
+    """A signal other than the reference. Messages leave the table's name to the caller."""
     if is_online(table):
         raise InputError(
             "only [reference] can be measured, online or have a levant_bound. Give a signal that "
             "is known ahead."
         )
-    return smoothed(_as_written(table, channels, model), table)[0]
+    return smoothed(_as_written(table, channels, None), table)[0]
 
 
-def build_reference(table: tables.Reference, model: Model) -> Reference:
+def build_reference(table: tables.Reference, model: Model, measured: int = 0) -> Reference:
+    """`measured` is how many channels the driver reads beyond the plant's outputs."""
+    if isinstance(table, tables.Measured):
+        highest = max(table.channel or [model.outputs])
+        if highest > measured:
+            raise InputError(
+                f"follows measured channel {highest}, but [driver] reads {measured} beyond the "
+                "plant's outputs. Add one; on the double, that is a disturbance with measured = true."
+            )
     if is_online(table):
         if table.smoothing or table.setpoint_time:
             raise InputError(

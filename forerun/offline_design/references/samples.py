@@ -89,10 +89,11 @@ def joined(points: Points, table: Known) -> Waveform:
         degree = 1 if table.degree is None else table.degree
     _require_room(points.values.size * (degree + 1), "Use fewer samples, or a lower degree.")
     times, values = points.times, points.values
-    if isinstance(table, Sampled) and degree:
-        pieces, origins, scales = _spline(points, degree, table.at_rest)
-    else:
-        pieces, origins, scales = values[:, :, None], times, np.ones_like(times)
+    pieces, origins, scales = (
+        _spline(points, degree, table.at_rest)
+        if isinstance(table, Sampled) and degree
+        else (values[:, :, None], times, np.ones(len(times)))
+    )
     return Waveform(
         starts=times,
         first_term=np.arange(len(times) + 1),
@@ -112,6 +113,7 @@ def _spline(points: Points, degree: int, at_rest: bool) -> tuple[Floats, Floats,
     if points.cycle:
         times, values = np.append(times, times[0] + points.cycle), np.vstack([values, values[:1]])
     middles, halves = (times[:-1] + times[1:]) / 2, np.diff(times) / 2
+    pieces: Floats
     if degree == 1:
         pieces = np.stack([values[1:] + values[:-1], values[1:] - values[:-1]], axis=2) / 2
     else:

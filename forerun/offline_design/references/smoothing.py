@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 from forerun.arrays import Floats
 from forerun.errors import InputError
 from forerun.offline_design.references.polynomials import piece_segments, split_polynomial
+from forerun.offline_design.references.smoothness import derivative_sizes
 from forerun.schema.reference import ReferenceTable
 from forerun.units import with_unit
 from forerun.waveform import SNAP, Waveform
@@ -32,6 +33,8 @@ def smoothed(waveform: Waveform, table: ReferenceTable) -> tuple[Waveform, float
         order = len(bounds) - 2 if len(bounds) else _DEFAULT_ORDER
     start = float(waveform.starts[0])
     goals = waveform.with_derivatives(order)(np.array([start])).reshape(order + 1, -1)
+    # What is meant to start at 0 does so only to rounding, which a short time would magnify.
+    goals[np.abs(goals) < 1e-13 * derivative_sizes(waveform, order)[:, None]] = 0
     if isinstance(table.smoothing, str):
         time = least_smoothing_time(goals, bounds)
     else:
@@ -100,7 +103,7 @@ def _next_candidate(goals: Floats, bounds: Floats, time: float) -> float:
     for goal in goals.T:
         parts = _chebyshev_basis(order) * (goal * time ** np.arange(order + 1.0))
         for derivative, bound in enumerate(bounds):
-            # Column j is the share of the j-th power of the time, and so is parts' column j.
+            # Column j grows as the j-th power of the time, but for a factor common to all.
             slope = chebyshev.chebder(parts, scl=2 / time)
             turns = chebyshev.chebroots(chebyshev.chebtrim(slope.sum(axis=1), 0)).real
             ends = [-1.0, 1.0] if derivative > order else [0.0]  # lower ones meet their goals

@@ -3,9 +3,12 @@
 import numpy as np
 
 from forerun.arrays import Floats
+from forerun.errors import DesignError
 from forerun.waveform import Waveform
 
 _PROBES = np.linspace(0, 1, 9)
+# About 1 GB while the loop is built.
+_MOST_COEFFICIENTS = 30_000_000
 
 
 def continuous_derivatives(waveform: Waveform, most: int) -> tuple[int, float]:
@@ -34,6 +37,22 @@ def derivative_sizes(waveform: Waveform, most: int) -> Floats:
             break
         sizes[order], waveform = _sizes(waveform).max(), waveform.derivative()
     return sizes
+
+
+def require_derivatives(waveform: Waveform, most: int) -> None:
+    """Refuse a method whose player could not hold derivatives 0 to `most`."""
+    if waveform.coefficients.size * (most + 1) > _MOST_COEFFICIENTS:
+        raise DesignError(
+            f"needs {most} derivatives of a reference with {len(waveform.starts)} segments, which "
+            'takes too much memory. Use fewer samples, or method = "zpetc".'
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(most):
+            waveform = waveform.derivative()
+    if not np.isfinite(waveform.coefficients).all():
+        raise DesignError(
+            f'needs {most} derivatives of the reference, which overflow. Use "eai" with a lower order.'
+        )
 
 
 def _sizes(waveform: Waveform) -> Floats:

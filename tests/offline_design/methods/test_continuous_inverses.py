@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import forerun
-from forerun.errors import DesignError
+from forerun.errors import DesignError, InputError
 from forerun.offline_design.inverse import stable_inverse
 from forerun.offline_design.transfer import error_responses, feedforward_response
 from forerun.plant import Roots
@@ -202,6 +202,12 @@ def test_the_error_response_is_what_simulation_gives(method, keys, on):
     signals, phasor = result.signals[-700:], error_responses(result.plan, np.ones(1)).error.item()
     expected = (phasor * np.exp(1j * signals.t)).imag
     np.testing.assert_allclose(signals.error[:, 0], expected, atol=1e-9)
+
+
+def test_fold_is_true_false_or_auto():
+    assert len(weights_of(RIG, fold="Auto")) == 5
+    with pytest.raises(InputError, match='fold: expected true, false or "auto"'):
+        weights_of(RIG, fold="maybe")
 
 
 def test_a_tape_has_no_response():

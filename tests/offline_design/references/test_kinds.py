@@ -162,6 +162,18 @@ def test_levants_differentiator_finds_the_derivatives_without_lag(order):
     )
 
 
+def test_auto_passes_over_methods_that_need_more_derivatives_than_there_are():
+    reference = {"kind": "measured", "levant_bound": 1.5, "filter_order": 3}
+    findings = simulate(reference, "auto", driver=sensor(SINE)).plan.findings
+    assert "cai" in findings["candidates"]
+    assert "eai" not in findings["candidates"]
+
+
+def test_steps_may_be_arrays():
+    steps = {"kind": "steps", "times": np.array([0, 1.0]), "levels": np.array([3.0, 4])}
+    assert simulate(steps).signals.r[[99, 100], 0].tolist() == [3, 4]
+
+
 def test_levants_differentiator_takes_a_file():
     times = np.arange(3000) * 0.01
     np.savetxt("r.csv", np.sin(times))
@@ -186,8 +198,8 @@ def test_levants_differentiator_takes_a_file():
         (STEPS | {"levant_bound": 1}, "none", "needs a filter_order"),
         (STEPS | {"levant_bound": 1, "filter_order": 3}, "eai", "gives 2 derivative.*uses 4"),
         ({"kind": "measured"}, "none", "needs a filter_time"),
-        ({"kind": "measured", "filter_time": 1, "channel": [1, 2]}, "none", "2 values for 1"),
-        ({"kind": "measured", "filter_time": 1}, "none", "measure"),
+        ({"kind": "measured", "filter_time": 1, "channel": [1, 2]}, "none", "channel 2"),
+        ({"kind": "measured", "filter_time": 1}, "none", "channel 1, but .driver. reads 0"),
         (FILE, "none", "2 signal.*columns"),
         (FILE | {"columns": "r"}, "none", "Set start = 1"),
         (FILE | {"columns": "r", "start": 1, "interval": 1}, "none", "times of its own"),

@@ -116,6 +116,12 @@ def test_a_speed_bound_on_a_step_gives_the_closed_form(order):
     assert plan.findings["smoothing_time"] == pytest.approx(2 * peak / 5, rel=1e-9)
 
 
+def test_a_reference_that_starts_smoothly_needs_no_time():
+    move = {"kind": "move", "height": 1.6e-3, "time": 0.05, "smoothing": "auto"}
+    plan = plan_of(move | {"smoothing_order": 7, "smoothing_bounds": [1, 1, 1]})
+    assert plan.findings["smoothing_time"] == 0
+
+
 def test_it_goes_ahead_of_a_cycle_and_is_not_repeated():
     saw = RAMP | {"repeat": True, "cycle_time": 0.25, "smoothing": 1, "smoothing_order": 1}
     found = plan_of(saw).reference(np.array([0.5, 1.1, 100.1]))
