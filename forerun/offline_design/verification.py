@@ -32,7 +32,8 @@ def verify_tracking(system: StateSpace, inputs: Floats, wanted: Floats, stride: 
         error, basis = (output - goal).ravel(), free[: goal.size]
         left = error - basis @ np.linalg.lstsq(basis, error, rcond=1e-15)[0]
         # The plain error counts too: where it is already small, the fit could only add rounding.
-        worst = max(worst, min(np.abs(left).max(), np.abs(error).max()) / size)
+        miss = min(np.abs(left).max(), np.abs(error).max()) / size
+        worst = np.maximum(worst, miss)  # unlike max, it keeps a NaN
     if not worst <= TOLERANCE:
         raise DesignError(
             f"failed its own check: its input misses the reference by {worst:.1e} of its size. "
