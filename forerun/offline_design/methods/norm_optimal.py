@@ -1,6 +1,6 @@
 """The input of least energy that tracks at every sample, given the whole reference ahead.
 
-Van Zundert and Oomen, Mechatronics 50, 2018, call it norm-optimal feedforward. From rest, with
+Van Zundert, Luijten and Oomen (2018) hold squaring down against this input. From rest, with
 too little preactuation for the plant's unstable zeros, it leaves the least squared error.
 """
 

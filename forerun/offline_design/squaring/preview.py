@@ -27,6 +27,7 @@ from forerun.plant import StateSpace
 from forerun.waveform import Waveform
 
 _PULSE_TICKS = 200
+_REFINEMENTS = 3
 _MOST_PROJECTIONS, _SETTLED = 3, 1e-9
 
 
@@ -91,12 +92,12 @@ class Sweeps:
     def _forward(self, drive: Floats, push: Floats) -> tuple[Floats, Floats]:
         """u and x of x' = a·x + b·u + push, under u = drive − gain·x."""
         a, b, identity = self.system.a, self.system.b, np.eye(self.system.order)
-        pushed = StateSpace(self.closed, identity, identity, 0 * identity)
+        pushed = _triangular(StateSpace(self.closed, identity, identity, 0 * identity))
         states = respond(pushed, drive @ b.T + push)
         inputs = drive - states @ self.gain.T
         # The high gain leaves the states a little off what the inputs would really bring about,
         # and an integrator would add that up. Refinement puts the inputs right.
-        for _ in range(2):
+        for _ in range(_REFINEMENTS):
             moved = np.diff(states, axis=0, append=states[-1:])
             correction = respond(pushed, states @ (a - identity).T + inputs @ b.T + push - moved)
             states, inputs = states + correction, inputs - correction @ self.gain.T
@@ -173,6 +174,15 @@ def _mirrored(structure: Structure, rows: Floats) -> tuple[Structure, StateSpace
     unroot = np.linalg.inv(root).T
     all_pass = StateSpace((a - b @ gain).T, -gain.T, unroot @ b.T, unroot)
     return replace(structure, c=root @ (structure.c + gain @ rows), d=root @ structure.d), all_pass
+
+
+def _triangular(system: StateSpace) -> StateSpace:
+    """In Schur form, where rounding the powers of a high-gain loop cannot make it unstable."""
+    shift = np.eye(system.order)
+    even, scales = scipy.linalg.matrix_balance(system.a - shift, permute=False)
+    a, turn = scipy.linalg.schur(even)
+    b = turn.T @ (system.b / np.diag(scales)[:, None])
+    return StateSpace(a + shift, b, system.c @ scales @ turn, system.d)
 
 
 def _memory(a: Floats) -> int:

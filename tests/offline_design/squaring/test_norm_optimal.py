@@ -136,3 +136,17 @@ def test_a_zero_next_to_the_unit_circle_is_refused_at_once():
     plant = {"zeros": [1.000001], "poles": [0.5, 0.2], "gain": 1.0, "dt": PERIOD}
     with pytest.raises(DesignError, match=r"would have to look .* ahead"):
         forerun.design(experiment(plant, METHOD))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_two_outputs_with_slow_light_modes_and_unstable_zeros(seed):
+    """The inverse's gain is so high that plain powers of its matrix would diverge."""
+    random = np.random.default_rng(seed)
+    den = np.polymul(np.polymul([1, 0.5, 36], [1, 9, 22_500]), [1, 0, 0])
+
+    def numerator(count):
+        zeros = 10 ** random.uniform(0.7, 3, count) * random.choice([-1, 1], count)
+        return (random.uniform(0.3, 2) * np.poly(zeros) / np.abs(zeros).prod()).tolist()
+
+    plant = {"num": [[numerator(count), numerator(count)] for count in (3, 4)], "den": den.tolist()}
+    assert simulate(experiment(plant, METHOD, 1e-3)).max_error < 1e-6
