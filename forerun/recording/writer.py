@@ -1,10 +1,15 @@
 """Appends a run to its recording as it goes."""
 
+import errno
 import json
+import math
+import os
 import shutil
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +24,13 @@ from forerun.recording.samples import SIGNALS, Samples
 
 _FLUSH_SECONDS = 0.15
 _CHUNK_ROWS = 4096
-# HDF5 cannot close a file whole once a write has failed, so writing stops with this much to spare.
-_RESERVE_BYTES = 256 * 1024
+# More than HDF5 adds of its own to any one write.
+_METADATA_BYTES = 64 * 1024
+_CAN_CLAIM = hasattr(os, "posix_fallocate")
 
 
 class RecordingFailed(Exception):
-    """No more samples can be written. The file keeps those before."""
+    """The recording cannot go on. The file keeps what came before."""
 
 
 class Recorder:
@@ -34,13 +40,29 @@ class Recorder:
         self.path = path
         widths = {"r": plan.outputs, "y": plan.outputs, "measured": plan.driver.measured}
         widths |= dict.fromkeys(("u", "u_ff", "u_fb"), plan.inputs)
-        self._row_bytes = 8 * (3 + sum(widths.values()))
+        self._chunk_bytes = _CHUNK_ROWS * 8 * (3 + sum(widths.values()))
+        # Enough for the rows and events with which a run stops.
+        self._spare = self._chunk_bytes + 3 * _METADATA_BYTES
         self._pending: list[Samples] = []
         self._flushed_at = time.monotonic()
         self._rows = 0
-        if path.parent.is_dir() and _room(path.parent, 0) < self._needed(0) + _RESERVE_BYTES:
-            raise InputError(f"{path}: there is no room for a recording. Free some space.")
+        self._short = self._broken_off = False
+        self._folder = path.parent.absolute()
+        no_room = InputError(f"{path}: there is no room for a recording. Free some space.")
+        free = shutil.disk_usage(self._folder).free if self._folder.is_dir() else math.inf
+        # Checked before a file that exists is given up for this one.
+        if min(free, _largest_file()) < _array_bytes(plan) + self._chunk_bytes + self._spare:
+            raise no_room
         self._file = create(path, "recording", overwrite)
+        try:
+            with self._writing(_array_bytes(plan) + self._spare):
+                self._begin(plan, host, widths)
+        except RecordingFailed:
+            self.close()
+            path.unlink(missing_ok=True)
+            raise no_room from None
+
+    def _begin(self, plan: Plan, host: dict[str, Any], widths: dict[str, int]) -> None:
         write_plan(self._file, plan)
         self._file["host"] = json.dumps(host)
         self._events = self._file.create_dataset(
@@ -51,7 +73,6 @@ class Recorder:
             for name in SIGNALS
             if widths.get(name) != 0
         }
-        self._file.flush()
 
     def _create_signal(self, name: str, row: tuple[int, ...]) -> h5py.Dataset:
         return self._file.create_dataset(
@@ -73,52 +94,108 @@ class Recorder:
             self.flush()
 
     def flush(self) -> None:
+        """Write the rows taken. When room first runs short, they are written, and then it raises.
+
+        Those that the run makes as it stops can still follow, for as long as the spare room lasts.
+        """
         self._flushed_at = time.monotonic()
         if not self._pending:
             return
         samples, self._pending = Samples.join(self._pending), []
-        try:
-            if _room(self.path.parent, self._file.id.get_filesize()) < self._needed(len(samples)):
-                raise RecordingFailed(f"The disk is full: {self.path} ends before the run does.")
+        rows, was_short = self._rows + len(samples), self._short
+        if self._broken_off:
+            raise self._full()
+        # Rows after a gap would pass for ticks that follow missed ones.
+        self._broken_off = True
+        with self._writing((_chunks(rows) - _chunks(self._rows)) * self._chunk_bytes):
             for name, dataset in self._signals.items():
-                dataset.resize(self._rows + len(samples), axis=0)
+                dataset.resize(rows, axis=0)
                 dataset[self._rows :] = getattr(samples, name)
-            self._file.flush()
-        except (OSError, RuntimeError) as error:
-            raise RecordingFailed(f"{self.path} could not be written: {error}") from error
-        self._rows += len(samples)
-
-    def _needed(self, rows: int) -> int:
-        return (rows + _CHUNK_ROWS) * self._row_bytes + _RESERVE_BYTES
+        self._rows, self._broken_off = rows, False
+        self._short = was_short or not self._claim(self._spare)
+        if self._short and not was_short:
+            raise self._full()
 
     def event(self, event: dict[str, Any]) -> None:
-        try:
+        text = json.dumps(event)
+        with self._writing(len(text)):
             self._events.resize(len(self._events) + 1, axis=0)
-            self._events[-1] = json.dumps(event)
-            self._file.flush()
-        except (OSError, RuntimeError) as error:
-            raise RecordingFailed(f"{self.path} could not be written: {error}") from error
+            self._events[-1] = text
 
     def summarise(self, summary: dict[str, Any]) -> None:
         """Keep what the command reported, if the disk allows."""
-        with suppress(OSError, RuntimeError):
-            self._file["summary"] = json.dumps(summary)
+        text = json.dumps(summary)
+        with suppress(RecordingFailed), self._writing(len(text)):
+            self._file["summary"] = text
 
     def close(self) -> None:
         """Finish the file, as far as the disk allows. Call `flush` first to learn of a failure."""
+        if not self._file:
+            return
         with suppress(RecordingFailed):
             self.flush()
         with suppress(OSError, RuntimeError):
+            if _CAN_CLAIM:
+                os.ftruncate(self._file.id.get_vfd_handle(), self._file.id.get_filesize())
+        with suppress(OSError, RuntimeError):
             self._file.close()
 
+    @contextmanager
+    def _writing(self, size: int) -> Iterator[None]:
+        """Write `size` bytes more and flush them, or raise RecordingFailed without beginning.
 
-def _room(folder: Path, file_size: int) -> float:
-    """Bytes by which a file can still grow."""
-    free: float = shutil.disk_usage(folder).free
-    if sys.platform != "win32":
-        import resource
+        A write that fails half way leaves a file that cannot be opened, so room comes first.
+        """
+        if not self._claim(size + _METADATA_BYTES):
+            raise self._full()
+        try:
+            yield
+            self._file.flush()
+        except (OSError, RuntimeError) as error:
+            raise RecordingFailed(f"{self.path} could not be written: {error}") from error
+        self._claim(self._spare)  # HDF5's flush may have cut it off
 
-        limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
-        if limit != resource.RLIM_INFINITY:
-            free = min(free, limit - file_size)
-    return free
+    def _claim(self, size: int) -> bool:
+        """Make `size` bytes past the file's end ours, so that no other program can take them."""
+        end = self._file.id.get_filesize()
+        if end + size > _largest_file():
+            return False
+        try:
+            if _CAN_CLAIM:
+                os.posix_fallocate(self._file.id.get_vfd_handle(), end, size)
+                return True
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                return False
+        # Where room cannot be claimed, it can at least be looked for.
+        with suppress(OSError):
+            return shutil.disk_usage(self._folder).free >= size
+        return True
+
+    def _full(self) -> RecordingFailed:
+        return RecordingFailed(
+            f"The disk is full, so {self.path} can take no more. Free some space."
+        )
+
+
+def _array_bytes(part: object) -> int:
+    """What a plan's arrays and texts take."""
+    if is_dataclass(part):
+        return sum(_array_bytes(getattr(part, field.name)) for field in fields(part))
+    if isinstance(part, tuple):
+        return sum(map(_array_bytes, part))
+    return len(part) if isinstance(part, str) else getattr(part, "nbytes", 0)
+
+
+def _chunks(rows: int) -> int:
+    return -(-rows // _CHUNK_ROWS)
+
+
+def _largest_file() -> float:
+    """Bytes, as this process's limit has it."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else limit

@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from forerun.controllers import stops
+from forerun.errors import ForerunError
 from forerun.plan import Change, Plan
 from forerun.recording.reader import change_fields
 from forerun.recording.writer import Recorder, RecordingFailed
@@ -70,7 +71,14 @@ class Supervisor:
                 attendant.begin(self)
             self._announce(events.start_event(self.plan, time=self.description["started"]))
             self._process.channel.send(Go())
-            message = self._follow()
+            try:
+                message = self._follow()
+            except BaseException:
+                # Our own failure must not end the watch before the device is safe.
+                self._exchange.request_stop(stops.SUPERVISOR_LOST)
+                if not isinstance(self._process.channel.receive(), Ended):
+                    watchdog.secure()
+                raise
             unsafe = message.unsafe if isinstance(message, Ended) else watchdog.secure()
             while self._pass_on_samples():
                 pass
@@ -92,8 +100,7 @@ class Supervisor:
     def _pass_on_samples(self) -> int:
         samples = self._exchange.take(_BATCH)
         self._tally.add(samples)
-        if not self._recording_failure:
-            self._record(lambda: self._recorder.append(samples))
+        self._record(lambda: self._recorder.append(samples))
         for attendant in self._attendants:
             attendant.samples(samples)
         for event in self._schedule.passed(self._tally.tick):
@@ -123,8 +130,7 @@ class Supervisor:
             self._posted[1].cancel()
         while not self._submitted.empty():
             self._submitted.get()[1].cancel()
-        if not self._recording_failure:
-            self._record(self._recorder.flush)
+        self._record(self._recorder.flush)
         stop = self._reason(message, unsafe)
         self._announce(events.stop_event(self.plan, stop, unsafe))
         warnings = [*self._host["not_granted"]]
@@ -146,6 +152,8 @@ class Supervisor:
         stop = Stop(stops.LOOP_LOST, self._tick, stops.REASONS[stops.LOOP_LOST].advice)
         if isinstance(message, Ended):
             stop = message.stop
+        elif isinstance(message, ForerunError):
+            stop = Stop(stops.DRIVER_ERROR, self._tick, str(message))
         if self._recording_failure and (stop.cause == stops.RECORDING_FAILED or not stop.is_fault):
             stop = Stop(stops.RECORDING_FAILED, stop.tick, self._recording_failure)
         if unsafe:

@@ -44,6 +44,8 @@ class Watchdog:
                         open_device(self._plan).close()
                 except ForerunError as error:
                     self._unsafe = str(error)
+                except Exception as error:  # whatever it was, silence would read as safety
+                    self._unsafe = f"The driver failed: {error!r}."
             return self._unsafe
 
     def _watch(self) -> None:
@@ -59,6 +61,10 @@ class Watchdog:
             # Polls are counted, not seconds, so that a pause of this process is not blamed on that.
             still_polls = still_polls + 1 if ticks == before else 0
             at_an_end = shared.finished or not shared.started
-            if still_polls * _POLL > patience + (_CLOSING if at_an_end else 0):
+            allowed = patience + (_CLOSING if at_an_end else 0)
+            if self._exchange.from_supervisor.stop:
+                # However many ticks it may miss, a run that is told to stop must end.
+                allowed = min(allowed, 2 * self._plan.period + _CLOSING)
+            if still_polls * _POLL > allowed:
                 self.secure()
                 return

@@ -121,3 +121,13 @@ def run_in_lockstep(plan):
     finally:
         device.close()
     return exchange.take(), engine.stop()
+
+
+def start_plant(cli, *arguments, link="rig", **options):
+    plant = cli.start("plant", *arguments, "--link", link, **options)
+    said = ""
+    while "Ready" not in said:
+        line = plant.stderr.readline()
+        assert line, said
+        said += line
+    return plant
