@@ -106,7 +106,7 @@ def grid_taps(bands: Bands, count: int) -> Floats:
     seen = sizes > _UNSEEN * sizes[0]
     basis = right[seen].T / sizes[seen]
     passed = columns @ basis
-    points, rank, count_of_bands = *passed.shape, len(bands.weights)
+    points, rank, count_of_bands = len(passed), basis.shape[1], len(bands.weights)
     robust = bool(bands.uncertainty.any())
 
     # The unknowns: the taps in that basis, V for each band, the worst plant's share at each

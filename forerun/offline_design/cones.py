@@ -34,9 +34,13 @@ def solve_cones(
     cones = [clarabel.ZeroConeT(zero), clarabel.NonnegativeConeT(nonnegative)]
     cones += map(clarabel.SecondOrderConeT, second_order)
     upper = sparse.csc_matrix((len(cost),) * 2 if curvature is None else sparse.triu(curvature))
-    solver = clarabel.DefaultSolver(
-        upper, cost, sparse.csc_matrix(-rows), constants, cones, settings
-    )
-    result = solver.solve()
-    solved = result.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
-    return np.array(result.x) if solved else None
+    matrix, status = sparse.csc_matrix(-rows), clarabel.SolverStatus
+    # The solver's factorisation does not pivot, and now and then breaks down at its default.
+    for regularisation in (1e-8, 1e-7, 1e-6):
+        settings.static_regularization_constant = regularisation
+        result = clarabel.DefaultSolver(upper, cost, matrix, constants, cones, settings).solve()
+        if result.status in (status.Solved, status.AlmostSolved):
+            return np.array(result.x)
+        if result.status in (status.PrimalInfeasible, status.AlmostPrimalInfeasible):
+            break
+    return None

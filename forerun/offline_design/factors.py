@@ -21,6 +21,10 @@ from forerun.units import split_ticks
 _ON_CIRCLE = 1e-5
 _TOLERANCE = 1e-5
 _CHECKED_ANGLES = np.geomspace(1e-3, 3.0, 61)
+_TOO_WIDE = (
+    "because the gain to invert spans too many decades below the Nyquist frequency. Lengthen the "
+    'period, reduce the model, or use "stable-inversion".'
+)
 NO_ROOTS = np.zeros(0, dtype=complex)
 
 
@@ -128,9 +132,7 @@ class Factors:
         misfit = (np.abs(found - wanted) / np.maximum(np.abs(wanted), 1)).max()
         if not misfit <= _TOLERANCE:
             raise DesignError(
-                f"failed its own check: its filter inverts the plant only to {misfit:.0e}, because "
-                "the plant's gain spans too many decades below the Nyquist frequency. Lengthen the "
-                'period, reduce the model, or use "stable-inversion".'
+                f"failed its own check: its filter is right only to {misfit:.0e}, {_TOO_WIDE}"
             )
         differences = np.atleast_1d(np.poly(np.ones(integrating.sum())))
         return FilterPlayer(system, np.convolve(taps, differences), preview * self.model.period)
@@ -145,6 +147,9 @@ def factorise(model: Model) -> Factors:
     minimal = replace(model, plant=replace(model.plant, system=model.roots)).sampled.system
     poles = np.exp(model.roots.poles * model.period)
     poles = np.pad(poles, (0, minimal.order - len(poles)))
-    found = find_roots(minimal, centre=1.0)
+    try:
+        found = find_roots(minimal, centre=1.0)
+    except DesignError:
+        raise DesignError(f"cannot find the sampled plant's zeros, {_TOO_WIDE}") from None
     roots = without_cancellations(Roots(found.zeros, poles, found.gain))
     return Factors(model, roots, sampled.delay_ticks)

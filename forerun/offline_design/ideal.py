@@ -79,7 +79,7 @@ def find_ideal(problem: Problem, end: float) -> Ideal:
             tape = replace(
                 changes,
                 samples=changes.samples @ inverse.T,
-                cycle_rise=inverse @ changes.cycle_rise if changes.cycle_rows else (),
+                cycle_rise=inverse @ changes.cycle_rise if changes.cycle_rows else np.zeros(0),
                 tail=changes.tail.mixed(inverse) if changes.tail else None,
             )
             form = tape, player.frame, player.offset

@@ -5,7 +5,7 @@ end the plant is exactly on that state again, so nothing is left afterwards.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -21,7 +21,9 @@ _NEARLY = 1.01
 # The share of a limit that is kept free for the solver's own tolerance.
 _MARGIN = 1e-5
 # A limit that is further away than this many times the change that is needed only blurs the solver.
-_FAR = 1e4
+_FAR = 1e3
+# Directions of the state that the input moves less than this are not magnified any further.
+_WEAKEST = 1e-4
 
 
 def held(system: StateSpace, periods: float) -> StateSpace:
@@ -69,7 +71,7 @@ def least_worst_change(window: Window, least_error: float) -> Change | None:
     """None if the limits allow none. `least_error` is a guess at the result, to scale by."""
     import scipy.sparse as sparse
 
-    program = _Program(window, least_error)
+    program = _Program(_with_even_states(window), least_error)
     size, errors = program.size, program.errors.shape[0]
     equalities = program.motion.shape[0]
     rows = sparse.vstack([program.motion, program.limits, program.errors, -program.errors])
@@ -91,7 +93,28 @@ def least_worst_change(window: Window, least_error: float) -> Change | None:
         curvature=changes.T @ changes + weight * (program.errors.T @ program.errors),
         **cones,
     )
-    return program.change(best if calm is None else calm)
+    for solution in (calm, best):
+        if solution is not None and (change := program.change(solution)):
+            return change
+    return None
+
+
+def _with_even_states(window: Window) -> Window:
+    """In states that the input moves alike and independently. A cascade's all move together."""
+    system = window.system
+    impulses = _impulse_states(system, len(window.errors))
+    floor = _WEAKEST * np.diag(np.linalg.norm(impulses, axis=0))
+    basis = np.linalg.qr(np.vstack([impulses, floor]))[1].T
+    a, b, offset = (
+        scipy.linalg.solve_triangular(basis, each, lower=True)
+        for each in (system.a @ basis, system.b, window.offset)
+    )
+    return replace(
+        window,
+        system=StateSpace(a, b, system.c @ basis, system.d),
+        within=window.within @ scipy.linalg.block_diag(basis, 1),
+        offset=offset,
+    )
 
 
 class _Program:
@@ -104,12 +127,14 @@ class _Program:
         n, stride, ticks = window.system.order, window.stride, len(window.errors)
         blocks = ticks // stride
         self.size = (blocks + 1) * (n + 1)
-        states, gain = _step_sizes(window.system, window.within, max(ticks // 14, 1))
+        stepped = np.cumsum(_impulse_states(window.system, ticks), axis=0)
+        gain = np.abs(stepped @ window.within[0, :-1] + window.within[0, -1]).max()
+        states = np.full(n, np.abs(stepped).max(initial=0))
         inside = window.inputs[1:-1]
         steps = np.diff(window.inputs)
         excess = max(inside.max() - window.high, window.low - inside.min())
         excess = max(excess, np.abs(steps).max() - window.step)
-        off = np.abs(window.offset / states).max(initial=0)
+        off = np.abs(observability(window.system, len(stepped)) @ window.offset).max() / gain
         self._input = max(max(least_error, np.abs(window.errors).max()) / gain, excess, off) or 1.0
         self._error = self._input * gain
         self._scales = np.append(states, 1) * self._input
@@ -162,36 +187,35 @@ class _Program:
         ]
         self.room = np.minimum(np.concatenate(rooms) / self._input, _FAR)
 
-    def change(self, solution: Floats) -> Change:
-        """Put the solution on the plant's motion to the last digit, which the solver does not."""
+    def change(self, solution: Floats) -> Change | None:
+        """Put the solution on the plant's motion to the last digit, which the solver does not.
+
+        None if that takes it beyond a limit.
+        """
         import scipy.sparse as sparse
         import scipy.sparse.linalg
 
-        rows = self.motion.shape[0]
-        nearest = sparse.block_array(
-            [
-                [sparse.eye_array(self.size), self.motion.T],
-                [self.motion, -1e-14 * sparse.eye_array(rows)],
-            ]
-        )
-        solve = scipy.sparse.linalg.splu(sparse.csc_array(nearest)).solve
-        for _ in range(3):
+        # What presses on a limit stays where it is.
+        pressed = self.limits @ solution + self.room < 1e-4
+        free = sparse.diags_array(np.where(abs(self.limits).T @ pressed > 0, 1e-6, 1.0))
+        normal = self.motion @ free @ self.motion.T + 1e-14 * sparse.eye_array(len(self.start))
+        banded = scipy.sparse.linalg.splu(sparse.csc_array(normal), "NATURAL", diag_pivot_thresh=0)
+        for _ in range(4):
             missed = self.motion @ solution + self.start
-            solution = solution - solve(np.append(np.zeros(self.size), missed))[: self.size]
+            solution = solution - free @ (self.motion.T @ banded.solve(missed))
+        window, added = self._window, self._changes @ solution * self._input
+        inputs = window.inputs + np.pad(added, 1)
+        beyond = np.maximum(inputs - window.high, window.low - inputs)[1:-1].max()
+        if beyond > 1e-9 * self._input or np.abs(np.diff(inputs)).max() > window.step:
+            return None
         knots = solution.reshape(-1, len(self._scales)) * self._scales
-        return Change(
-            self._changes @ solution * self._input,
-            knots[:-1] @ self._window.within[0],
-            float(np.abs(self.errors @ solution + self.left).max() * self._error),
-        )
+        worst = np.abs(self.errors @ solution + self.left).max() * self._error
+        return Change(added, knots[:-1] @ window.within[0], float(worst))
 
 
-def _step_sizes(system: StateSpace, within: Floats, ticks: int) -> tuple[Floats, float]:
-    """How large each state, and the output, become under a unit step of so many ticks."""
+def _impulse_states(system: StateSpace, window_ticks: int) -> Floats:
+    """The states after a pulse, over the small part of a window in which a change takes effect."""
     growth = math.log(max(spectral_radius(system.a), 1.0))
-    ticks = max(min(ticks, int(3 / max(growth, 1e-9))), system.order, 1)
+    ticks = max(min(window_ticks // 14, int(3 / max(growth, 1e-9))), 2 * system.order, 1)
     dual = StateSpace(system.a.T, system.c.T, system.b.T, system.d.T)
-    states = np.cumsum(observability(dual, ticks)[:, 0], axis=0)
-    sizes = np.abs(states).max(axis=0)
-    gain = np.abs(states @ within[0, :-1] + within[0, -1]).max()
-    return np.where(sizes > 0, sizes, 1.0), float(gain)
+    return observability(dual, ticks)[:, 0]

@@ -29,9 +29,12 @@ def cascade(roots: Roots, centre: float = 0.0) -> StateSpace:
         order = len(denominator) - 1
         fitting = [i for i, factor in enumerate(zeros) if len(factor) <= len(denominator)]
         numerator = zeros.pop(fitting[0]) if fitting else np.ones(1)
+        # What the input must pass through is scaled by the tick, so that its first tick's effect,
+        # on which the hold's zeros depend, is not lost in the rounding.
+        least = _LEAST_SPEED if len(numerator) == len(denominator) else 1.0
         numerator = np.concatenate([np.zeros(len(denominator) - len(numerator)), numerator])
         # State j is derivative j, divided by speed^j: all of a like size, whatever the poles' speed.
-        speed = max(abs(denominator[-1]) ** (1 / order), _LEAST_SPEED)
+        speed = max(abs(denominator[-1]) ** (1 / order), least)
         powers = speed ** np.arange(order + 1)
         numerator, denominator = numerator / powers, denominator / powers
         size = np.abs(numerator).max()

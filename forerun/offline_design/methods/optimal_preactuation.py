@@ -58,10 +58,12 @@ def optimal_preactuation(problem: Problem, options: NoOptions) -> Design:
         notes.append(f"With no [limits] input, it is kept to {_UNLIMITED:g} times the ideal peak.")
     first = attempt.first if allowed is None else allowed
     findings = {
-        "worst_error": max([ideal.error, *attempt.errors]),
         "lower_bound": least_possible_error(problem.model, problem.reference, first),
         "rejoins": ideal.method,
-        "windows": [[start * period, end * period] for start, end in attempt.windows],
+        "windows": [
+            {"start": start * period, "end": end * period, "error": error}
+            for (start, end), error in zip(attempt.windows, attempt.errors, strict=True)
+        ],
     }
     player = ideal.player(attempt.inputs, attempt.first)
     return Design(player, first, math.inf, findings=findings, notes=tuple(notes))
