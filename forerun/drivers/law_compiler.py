@@ -5,7 +5,6 @@ import dis
 import inspect
 import pickle
 import re
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
@@ -114,7 +113,9 @@ def _why_not(function: Any, error: Exception) -> str:
     text = re.sub(r"\x1b\[[\d;]*m", "", str(error))
     file = function.__code__.co_filename
     places = re.findall(rf"at {re.escape(file)} \((\d+)\)", text)
-    places = places or re.findall(rf'{re.escape(Path(file).name)}", line (\d+)', text)
+    if not places and (unknown := re.search(r"name '(\w+)' is not defined", text)):
+        steps = dis.get_instructions(function)
+        places = [s.positions.lineno for s in steps if s.argval == unknown[1] and s.positions][:1]
     where = f" ({file}, line {places[-1]})" if places else f" ({file})"
     if "NRT" in text or "Only accept returning of array" in text:
         cause = (

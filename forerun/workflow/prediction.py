@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from forerun.arrays import Floats
+from forerun.errors import DesignError
 from forerun.offline_design.methods.interface import Prediction
 from forerun.plan import Double, LiftedPlayer, Limits, Plan, Tape, TapePlayer
 from forerun.recording.samples import Samples
@@ -43,6 +44,9 @@ def shortened(plan: Plan, least_ticks: int = _LEAST_TICKS) -> Plan:
 def predict(plan: Plan, nominal: Double) -> Prediction:
     free = replace(shortened(plan), double=nominal, limits=Limits.none(plan.inputs, plan.outputs))
     result = simulate_plan(free)
+    if result.stop_reason == "law_error":
+        when = with_unit(result.signals.t[-1], "s")
+        raise DesignError(f"[feedback.law] trips on the model at t = {when}. {result.message}")
     samples, (low, high) = result.signals, plan.limits.input_range
     with np.errstate(over="ignore", invalid="ignore"):
         settled = math.sqrt(np.mean(samples.error[len(samples) // 2 :] ** 2))

@@ -1,4 +1,4 @@
-"""The Comedi driver on our C stand-in, and against the real header and library where no card is needed."""
+"""The Comedi driver on our C stand-in, and on the real header and library as far as they go."""
 
 import ctypes
 import errno

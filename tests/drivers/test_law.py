@@ -21,21 +21,11 @@ def law(t, r, y, u_ff, u_fb, parameters, states):
 """
 
 
-def simulate(body, **law):
+def simulate(body, gain=1, **law):
     Path("law.py").write_text(HEAD + "".join(f"    {line}\n" for line in body.splitlines()))
     table = {"file": "law.py", "parameters": [0.1], "states": 2} | law
     settings = {"feedback.law": table, "feedback.kp": 0, "loop.duration": 2}
-    return forerun.simulate("analog-rig", overrides=settings)
-
-
-def tripped(body):
-    """What stops the law, whether the design's own simulation finds that or the next."""
-    try:
-        result = simulate(body)
-    except forerun.DesignError as refusal:
-        return str(refusal)
-    assert (result.stop_reason, result.signals.u[-1, 0]) == ("law_error", 0)
-    return result.message
+    return forerun.simulate("analog-rig", overrides=settings | {"driver.input_gain": gain})
 
 
 def test_a_proportional_law_is_the_built_in_one_to_the_bit():
@@ -55,15 +45,24 @@ def test_arrays_have_their_lengths_and_states_start_afresh_in_each_run():
 @pytest.mark.parametrize(
     ("body", "words"),
     [
-        ("if t > 1: return 7", "returned 7"),
-        ("states[0] += 1\nif states[0] == 9: raise ValueError('hot')", "ValueError: hot ("),
+        ("if t > 1: return 7", "t = 1.01 s. The control law returned 7"),
+        (
+            "states[0] += 1\nif states[0] == 9: raise ValueError('hot')",
+            r"ValueError: hot \(.*law.py, line 7, in law",
+        ),
         ("u_fb[0] = states[2]", "IndexError: index is out of bounds"),
     ],
 )
-def test_an_exception_or_a_code_trips_the_run(body, words):
-    message = tripped(body)
-    assert words in message
-    assert "ValueError" not in body or "law.py, line 7, in law" in message
+def test_a_law_that_fails_on_the_model_is_refused(body, words):
+    with pytest.raises(forerun.DesignError, match=words):
+        simulate(body)
+
+
+def test_a_law_that_fails_only_on_the_rig_trips_the_run():
+    result = simulate("if y[0] > 2: raise ValueError('too far')", gain=3)
+    assert (result.stop_reason, result.signals.u[-1, 0]) == ("law_error", 0)
+    assert result.signals.y[-2, 0] <= 2 < result.signals.y[-1, 0]
+    assert "raised ValueError: too far" in result.message
 
 
 @pytest.mark.parametrize(

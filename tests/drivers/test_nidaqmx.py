@@ -85,9 +85,10 @@ def test_ticks_keep_to_the_cards_edges_through_stalls(
 
 def test_a_stall_of_two_and_a_half_periods_misses_two_ticks(ni):
     ni.stall_steps[0], ni.stall_lengths[0] = 20, round(2.5 * 0.01e9)
-    signals, _ = run_on_device(analog_rig_on_ni())
+    plan = analog_rig_on_ni()
+    signals, _ = run_on_device(plan)
     assert sorted(set(np.diff(signals.tick))) == [1, 3]
-    assert len(signals) == 500 - 2
+    assert len(signals) == plan.ticks - 2
 
 
 def test_a_long_stall_lets_the_watchdog_drop_the_line_and_the_run_says_so(ni):
@@ -163,6 +164,17 @@ def test_a_safe_input_that_cannot_be_written_is_reported(ni):
     assert (ni.line, ni.open_handles) == (0, 0)
 
 
+def test_when_the_safe_write_fails_the_watchdog_is_left_to_act(ni):
+    ni.virtual_time, ni.watchdog_kind = 0, 2
+    device = open_device(analog_rig_on_ni(timing="on-demand", watchdog="50 ms"))
+    device.start()
+    ni.volts_out[0] = 3.0
+    ni.fail(WRITE, at=0, code=-200019, count=100)
+    with pytest.raises(DeviceError):
+        device.close()
+    assert is_safe(ni)
+
+
 def test_a_read_that_was_too_late_is_stale_not_fatal(ni):
     ni.fail(READ, at=50, code=-201027)
     signals, stop = run_on_device(analog_rig_on_ni())
@@ -231,7 +243,7 @@ def test_a_missing_driver_says_how_to_install_it(ni, monkeypatch):
 
     monkeypatch.setattr(_lib, "find_library", lambda _: None)
     monkeypatch.setattr(_lib.lib_importer, "_windll", None)
-    with pytest.raises(DeviceError, match="not installed.*installdriver"):
+    with pytest.raises(DeviceError, match=r"not installed.*installdriver"):
         open_device(analog_rig_on_ni())
 
 

@@ -151,6 +151,14 @@ def test_an_exception_in_the_loops_process_reaches_the_result(capfd):
     assert "ZeroDivisionError" in result.message and "Traceback" not in capfd.readouterr().err
 
 
+def test_the_supervisor_secures_the_device_when_its_code_kills_the_loop():
+    experiment = tables("return 0 if self.reads < 2 else __import__('os')._exit(1)")
+    experiment["loop"]["duration"] = "forever"
+    experiment["limits"]["safe_input"] = -1
+    result = forerun.run(experiment, yes=True, publish=free_endpoint())
+    assert (result.stop_reason, log()[-4:]) == ("loop_lost", [[0], [-1], [-1], "close"])
+
+
 def test_the_example_runs_and_says_once_whose_code_it_runs(cli):
     done = cli("run", EXAMPLES / "heater.toml", "--json", "--publish", free_endpoint())
     result = json.loads(done.stdout)

@@ -1,6 +1,7 @@
 """Opens, starts and closes an NI device, in the order that keeps the amplifier safe."""
 
 import logging
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -24,6 +25,7 @@ from forerun.plan import Plan
 # message before the supervisor gives the loop up.
 _CALL_TIMEOUT = 0.2
 _LEAST_WATCHDOG = 0.1
+_LONGEST_EXPIRY = 2.0
 
 _log = logging.getLogger("forerun")
 
@@ -222,7 +224,11 @@ class DaqmxDevice(Device):
             return
         try:
             with _as_device_errors():
-                _try_all(self._disable, self._end_at_safe, self._disarm)
+                _try_all(self._disable, self._end_at_safe)
+        except DeviceError:
+            if self.context.watchdog:  # it is the last resort, and clearing its task disarms it
+                time.sleep(min(1.1 * self._silence, _LONGEST_EXPIRY))
+            raise
         finally:
             self._running = []
             self._tasks.close_all()
@@ -237,12 +243,6 @@ class DaqmxDevice(Device):
             return
         self._tasks.close(*reversed(self._running))
         self._write_safe_on_demand()
-
-    def _disarm(self) -> None:
-        if self.context.watchdog:
-            self.context.watchdog = 0
-            with suppress(DaqError):  # left armed, it can only make the outputs safe
-                self._watchdog.stop()
 
     def explain(self, code: int) -> str:
         if code == AT_RAIL:

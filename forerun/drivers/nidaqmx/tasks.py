@@ -137,9 +137,13 @@ class Tasks:
     def close(self, *tasks: Any) -> None:
         for task in filter(self._open.__contains__, tasks):
             self._open.remove(task)
-            # Clearing a task repeats the error or the lateness that it has already reported.
-            with suppress(DaqError), warnings.catch_warnings(action="ignore", category=DaqWarning):
-                task.close()
+            # A task's end repeats the error or the lateness that it has already reported.
+            for end in (task.stop, task.close):
+                with (
+                    suppress(DaqError),
+                    warnings.catch_warnings(action="ignore", category=DaqWarning),
+                ):
+                    end()
 
     def close_all(self) -> None:
         self.close(*reversed(self._open))
