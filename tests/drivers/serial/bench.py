@@ -1,14 +1,17 @@
 """Devices on a pty, and a way to run the loop against them that no lateness can disturb."""
 
+import ctypes
 import os
 import select
 import struct
 import threading
 import tty
+from types import SimpleNamespace
 
 import forerun
 from forerun.drivers import open_device
 from forerun.drivers.serial import protocol
+from forerun.drivers.serial.port import Port
 from forerun.drivers.serial.protocol import Hello, Message, Welcome, decode, encode
 from forerun.runtime.engine import Engine
 from forerun.runtime.exchange import Exchange
@@ -131,3 +134,17 @@ def start_plant(cli, *arguments, link="rig", **options):
         assert line, said
         said += line
     return plant
+
+
+def scripted_port(now, send, receive):
+    """A port and its clock, made of `now()`, `send(bytes)` and the C function `receive`."""
+    number = ctypes.c_int64
+    functions = {
+        "now": ctypes.CFUNCTYPE(number, number)(lambda _: now()),
+        "send": ctypes.CFUNCTYPE(*[number] * 4)(
+            lambda _, *data: send(ctypes.string_at(*data)) or 0
+        ),
+        "receive": ctypes.CFUNCTYPE(*[number] * 5)(receive),
+    }
+    addresses = {name: ctypes.cast(f, ctypes.c_void_p).value for name, f in functions.items()}
+    return SimpleNamespace(port=Port(**addresses), functions=functions)
