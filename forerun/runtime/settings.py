@@ -31,7 +31,8 @@ class Settings:
             self._apply(changes[self._scheduled])
             self._scheduled += 1
         if "change" in event:
-            self._apply(Change(**event["change"]))
+            self._plan.check_change(change := Change(**event["change"]))
+            self._apply(change)
 
     def _apply(self, change: Change) -> None:
         if change.gains.size:

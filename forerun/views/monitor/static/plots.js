@@ -8,7 +8,23 @@ const { PlainText } = Bokeh.require("models/text");
 const style = getComputedStyle(document.documentElement);
 const colour = (name) => style.getPropertyValue(`--${name}`).trim();
 const field = (name) => ({ field: name });
-const scaled = (values, factor = 1) => Float64Array.from(values, (v) => (v === null ? NaN : v / factor));
+
+// At every paint Bokeh rewrites the style sheet that places each axis and line, and then looks up
+// its colours in CSS, so that the browser works out all styles anew many times a frame. Neither is
+// needed here. Should Bokeh rename these methods, the page only becomes slower.
+Bokeh.require("core/visuals/visual").VisualProperties.prototype._get_css_value = () => "";
+const renderers = Bokeh.require("models/renderers/renderer").RendererView.prototype;
+const place = renderers.update_position;
+renderers.update_position = function () {
+  if (String(this.bbox) !== this.placedAt) place.call(this);
+  this.placedAt = String(this.bbox);
+};
+
+function scaled(values, factor = 1) {
+  const result = new Float64Array(values.length);
+  for (let i = 0; i < values.length; i++) result[i] = values[i] === null ? NaN : values[i] / factor;
+  return result;
+}
 
 /** Labels each tick with a unit of its own, which suits a logarithmic axis. */
 class UnitFormatter extends BasicTickFormatter {
@@ -28,7 +44,7 @@ function makeFigure(id, options) {
     background_fill_color: null,
     border_fill_color: null,
     outline_line_color: null,
-    min_border_left: 74,
+    min_border_left: 80,
     min_border_right: 22,
     min_border_top: 8,
     min_border_bottom: 8,
@@ -197,7 +213,7 @@ export class Plots {
     plot.note.textContent = !hertz.length ? "too few samples" : high > 0 ? `last ${withUnit(seconds, "s")} in view` : "no error";
     if (!(high > 0)) return plot.source.clear();
     const top = 10 ** Math.ceil(Math.log10(high));
-    const bottom = Math.min(Math.max(10 ** Math.floor(Math.log10(low)), top / 1e6), top / 1000);
+    const bottom = Math.min(Math.max(10 ** Math.floor(Math.log10(low)), top / 1e7), top / 1000);
     plot.y.formatter.unit = output.unit;
     plot.figure.x_range.setv({ start: hertz[0], end: hertz.at(-1) });
     plot.figure.y_range.setv({ start: bottom, end: top });

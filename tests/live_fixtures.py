@@ -1,0 +1,40 @@
+"""Live runs with endpoints and a registry of their own.
+
+A test module takes these with `pytest_plugins = ["tests.live_fixtures"]`.
+"""
+
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from forerun.runtime.registry import FOLDER_VARIABLE
+from forerun.runtime.subscriber import Subscriber
+from tests.live import StandIn
+
+
+@pytest.fixture
+def registry(monkeypatch):
+    """Not under tmp_path, which is too long for a socket."""
+    with tempfile.TemporaryDirectory() as folder:
+        monkeypatch.setenv(FOLDER_VARIABLE, folder)
+        yield Path(folder)
+
+
+@pytest.fixture
+def stand_in(registry):
+    with ExitStack() as cleanup:
+
+        def start(*arguments, **options):
+            run = StandIn(*arguments, **options)
+            cleanup.callback(run.close)
+            return run
+
+        yield start
+
+
+@pytest.fixture
+def subscribe(registry):
+    with ExitStack() as cleanup:
+        yield lambda *a, kind=Subscriber, **k: cleanup.enter_context(kind(*a, **k))
