@@ -80,8 +80,8 @@ def _draw_gain(response: _Response, axes: Axes) -> None:
     decibels = 20 * np.log10(np.maximum(singular_values(response.values), 1e-300))
     axes.plot(response.hertz, decibels, color=_LINE)
     # A zero on the unit circle goes down for ever.
-    low, high = np.percentile(decibels[:, 0], 1) - 10, decibels.max() + 8
-    axes.set_ylim(max(min(low, np.percentile(decibels, 5)), high - 260), high)
+    low, high = np.percentile(decibels, 1) - 10, decibels.max() + 8
+    axes.set_ylim(max(low, high - 260), high)
     if response.margins:
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.set_ylim(top=max(high, 8))

@@ -209,13 +209,11 @@ def mark_events(axes: Axes, runs: Sequence[Shown]) -> None:
             axes.axvline(t, color=colour, linewidth=0.9, linestyle=":", label="change")
         for t in [event["t"] for event in events if event["type"] == "trip"]:
             axes.axvline(t, color=ALARM, linewidth=2.2, alpha=0.8, zorder=1.8)
+            # Where there is room, the flag hides what follows the trip, not what led to it.
+            side = "left" if t < low + 0.85 * (high - low) else "right"
             flag = {"facecolor": ALARM, "edgecolor": "none", "pad": 1.5}
-            place: dict[str, Any] = {
-                "transform": axes.get_xaxis_transform(),
-                "ha": "right",
-                "va": "top",
-            }
-            axes.text(t, 0.97, "TRIP ", color="white", size=8, weight="bold", bbox=flag, **place)
+            style: Pen = {"ha": side, "va": "top", "color": "white", "size": 8, "weight": "bold"}
+            axes.text(t, 0.97, " TRIP ", transform=axes.get_xaxis_transform(), bbox=flag, **style)
 
 
 def whole_span(runs: Sequence[Shown]) -> Span:

@@ -1,7 +1,6 @@
 """The look that all figures share, and how they are saved."""
 
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -65,7 +64,6 @@ def as_svg(figure: Figure) -> bytes:
     """The figure for a web page, whose browser sets the text and so has every script's glyphs."""
     buffer = io.BytesIO()
     settings: dict[Any, Any] = _STYLE | {"svg.fonttype": "none", "svg.hashsalt": "forerun"}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with matplotlib.rc_context(settings):
         figure.savefig(buffer, format="svg", metadata={"Date": None})
     return buffer.getvalue()

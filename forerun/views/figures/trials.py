@@ -16,7 +16,7 @@ from forerun.workflow.prediction import shortened
 
 # A run up to this long is shown whole; a longer one, until it has shown all that it will do.
 _WHOLE_TICKS = 20_000
-_SETTLING_TICKS = 1000
+_SETTLING_TICKS = 300
 
 
 def model_of(plan: Plan) -> Model:

@@ -68,7 +68,7 @@ class Digest:
 
     Attributes:
         whole: The thinned signals of the whole run; `zoomed`, of the window.
-        latencies: How many ticks fell in each bin of LATENCY_EDGES; None for a simulation.
+        latencies: How many ticks fell in each bin of LATENCY_EDGES; None if no loop was timed.
         gaps: How many ticks are absent, by the interval in which their gap begins.
         gap_times: The middle of each of those intervals, in seconds.
     """
@@ -90,7 +90,7 @@ class Digest:
             ErrorFigures(self.window, self._inside[1] - self._inside[0], period)
             for _ in range(plan.outputs)
         ]
-        timed = not recording.host.get("simulated") and len(recording) > 0
+        timed = not recording.host.keys() & {"simulated", "served"} and len(recording) > 0
         self._tally = Tally(timed)
         self.latencies = np.zeros(len(LATENCY_EDGES) - 1, dtype=np.int64) if timed else None
         self._interval = max((last - first) // _MISSED_INTERVALS + 1, 1)

@@ -1,6 +1,8 @@
 """A report as one HTML page, which runs no script and loads nothing."""
 
 import base64
+import re
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from html import escape
@@ -47,8 +49,9 @@ def render(digests: Sequence[Digest], sheet: Sheet) -> str:
         (_run_section(each, index, len(digests) > 1) for index, each in enumerate(digests)),
         _tag(
             "footer",
-            "Signals are thinned to each interval's least and greatest sample. J_e is ∫e² dt over "
-            f"the window, with e = reference − output. Drawn by Forerun {__version__}.",
+            "Signals are thinned to each interval's least and greatest sample; --window START END "
+            "zooms in. J_e is ∫e² dt over the window, with e = reference − output. "
+            f"Drawn by Forerun {__version__}.",
         ),
     )
     style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
@@ -70,6 +73,9 @@ def _banners(digest: Digest) -> Iterable[_Html]:
     elif digest.figures()["stop_reason"] == "unfinished":
         text = "The run was killed, or is still going. This is what it had recorded."
         yield banner("warning", f"{digest.label} has no end", text)
+    if "served" in digest.recording.host:
+        text = "It holds no reference, so its error is only the output with the sign changed."
+        yield banner("warning", f"{digest.label} was recorded by forerun plant", text)
     if not len(digest.recording):
         yield banner("warning", f"{digest.label} is empty", "No tick was recorded.")
 
@@ -112,8 +118,10 @@ def _swatch(index: int) -> _Html:
 def _images(sheet: Sheet) -> Iterable[_Html]:
     for line in sheet.lines:
         figure = replace(sheet, lines=[line], alarms=(), width=_PAGE_INCHES).draw()
-        _indent(figure)
-        source = f"data:image/svg+xml;base64,{base64.b64encode(as_svg(figure)).decode()}"
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser will have it
+            _indent(figure)
+            source = f"data:image/svg+xml;base64,{base64.b64encode(as_svg(figure)).decode()}"
         yield _tag("img", src=source, alt=" and ".join(panel.title for panel in line))
 
 
@@ -128,12 +136,13 @@ def _indent(figure: Figure) -> None:
 
 
 def _run_section(digest: Digest, index: int, is_one_of_several: bool) -> _Html:
-    warnings = (digest.recording.summary or {}).get("warnings", [])
+    warned = (digest.recording.summary or {}).get("warnings", [])
     rows = tables.provenance_rows(digest)
     rows += [("note", note) for note in digest.plan.findings.get("notes", [])]
     told = digest.recording.host.get("not_granted", [])
-    rows += [("warning", warning) for warning in warnings if warning not in told]
+    rows += [("warning", warning) for warning in warned if warning not in told]
     experiment = tomli_w.dumps(_without_nulls(digest.plan.experiment))
+    experiment = re.sub(r"\[\n +(.*),\n *\]", r"[\1]", experiment)  # a list of one, on one line
     return _tag(
         "section",
         [_tag("h2", _swatch(index), digest.label)] if is_one_of_several else [],

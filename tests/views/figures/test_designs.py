@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import control
 import numpy as np
 import pytest
 
 import forerun
 from forerun.plant import StateSpace
+from forerun.recording.plan_store import save_plan
 from forerun.views.figures.designs import comparison_sheet, design_sheet
 from forerun.views.figures.labels import prefixed
 from forerun.views.figures.roots import zeros_and_poles
@@ -147,3 +150,8 @@ def test_a_figure_that_cannot_be_written_is_refused_before_the_design(
     (tmp_path / "mine.png").write_text("mine")
     assert message in cli("design", "stage", "-o", "plan.h5", *arguments, status=2).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["mine.png"]
+
+
+def test_plotting_a_saved_plan_does_not_run_its_control_law_unasked(cli, tmp_path):
+    save_plan(replace(forerun.design(LAG), law='{"file": "law.py"}'), tmp_path / "plan.h5")
+    assert "--allow-code" in cli("design", "plan.h5", "--plot", status=2).stderr

@@ -54,7 +54,7 @@ def test_a_trip_is_in_a_banner_and_in_the_figures():
     written = report("run.h5")
     page = Page(written.files[0])
     assert written.runs[0]["fault"] and ("class", "banner trip") in page.attributes
-    assert "beyond [limits] following_error" in page.text and "TRIP " in page.drawn
+    assert "beyond [limits] following_error" in page.text and " TRIP " in page.drawn
     assert "run TRIPPED at t = " in report("run.h5", "out.svg").files[0].read_text("utf-8")
 
 
