@@ -17,9 +17,10 @@ from forerun.runtime.engine import Engine, Stop
 from forerun.runtime.exchange import Exchange
 from forerun.runtime.messages import Channel, Closed, Ended, Go, Ready, Setup
 from forerun.runtime.pace import virtual_clock
+from forerun.runtime.platform.grant import Grant
 from forerun.runtime.signals import on_stop_signal
 from forerun.runtime.tick import run_loop
-from forerun.runtime.waiting import Flag, Grant, Waiting, choose_waiting, spin_until
+from forerun.runtime.waiting import Flag, Waiting, choose_waiting, spin_until
 
 _POLL = 0.02
 

@@ -1,23 +1,14 @@
 """Chooses how the loop waits for its next tick."""
 
-import os
 from dataclasses import dataclass
 
 from forerun.native import Atomic, Struct, entry
+from forerun.runtime import platform
 
-# Seconds. Waking from a sleep takes up to about this long, so the rest of the wait is spun.
-_SPIN = 100e-6
-# From this period up, a late wake-up is small beside it, and not worth a busy core.
+# Seconds. From this period up, a late wake-up is small beside it, and not worth a busy core.
 _SLOW = 5e-3
-
-
-@dataclass(frozen=True)
-class Grant:
-    """One thing asked of the system. If it was refused, `advice` says how to get it."""
-
-    name: str
-    granted: bool
-    advice: str = ""
+# A halted core takes longer to wake than a warm one, so a long period spins for this share of it.
+_SPIN_SHARE, _LONGEST_SPIN = 0.03, 2e-3
 
 
 @dataclass(frozen=True)
@@ -27,8 +18,8 @@ class Waiting:
     Attributes:
         spin: Seconds before each deadline at which sleep gives way to spinning.
         keep_warm: Whether a thread of the lowest priority keeps the core from halting.
-        priority: Whether to ask for real-time priority. The kernel stalls a real-time thread
-            that never sleeps, so one that mostly spins must do without.
+        priority: Whether to ask for real-time priority. Linux stalls a real-time thread that
+            never sleeps, so one that only spins must do without.
         cpu: The processor to pin to.
     """
 
@@ -40,14 +31,14 @@ class Waiting:
 
 
 def choose_waiting(name: str, period: float, cpu: int | None) -> Waiting:
-    processors = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     if name == "auto":
-        name = "hybrid" if period >= _SLOW or len(processors) == 1 else "warm"
-        if name == "warm" and period <= 1.5 * _SPIN:
-            name = "spin"
-    if cpu is None and processors and name != "sleep":
-        cpu = processors[-1]  # the first takes most interrupts
-    spin = {"sleep": 0.0, "spin": 2 * period}.get(name, min(_SPIN, period / 2))
+        name = "hybrid"
+        if period < _SLOW and platform.can_spare_a_processor():
+            name = "spin" if period <= 1.5 * platform.WAKE_UP else "warm"
+    if cpu is None and name != "sleep":
+        cpu = platform.best_processor()
+    spin = min(max(platform.WAKE_UP, _SPIN_SHARE * period), _LONGEST_SPIN, period / 2)
+    spin = {"sleep": 0.0, "spin": 2 * period}.get(name, spin)
     return Waiting(name, spin, name == "warm", name != "spin", cpu)
 
 

@@ -1,12 +1,16 @@
 """What the benchmarks share: interleaved rounds, C programs, and the table."""
 
+import socket
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+import tomli_w
 
 Row = dict[str, Any]
 
@@ -58,3 +62,36 @@ def print_rows(rows: list[Row]) -> None:
     for each in rows:
         ratio = f"{each['ratio']:.3g}" if isinstance(each["ratio"], float) else each["ratio"]
         print(f"| {each['measure']} | {each['against']} | {ratio} | {each['target']} |", flush=True)
+
+
+@contextmanager
+def subscriber(folder: Path) -> Iterator[tuple[str, Callable[[], list[tuple[float, int]]]]]:
+    """Yield an endpoint, and a function that gives the batches that came since its last call."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        endpoint = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    log = folder / "subscriber.log"
+    with log.open("w") as written, log.open() as read:
+        script = Path(__file__).with_name("subscriber.py")
+        process = subprocess.Popen([sys.executable, script, endpoint], stdout=written)
+        try:
+            yield (
+                endpoint,
+                lambda: [(float(t), int(n)) for t, n in map(str.split, read.readlines())],
+            )
+        finally:
+            process.kill()
+            process.wait()
+
+
+def run_command(folder: Path, endpoint: str, *settings: str) -> list[str]:
+    """The stage in real time, shuttling, with these keys set."""
+    moves = tomli_w.dumps({"extends": "stage", "reference": SHUTTLE})
+    (folder / "shuttle.toml").write_text(moves)
+    command = [*FORERUN, "run", str(folder / "shuttle.toml"), "-o", str(folder / "run.h5")]
+    command += ["--overwrite", "--json", "--publish", endpoint]
+    return command + [word for setting in settings for word in ("--set", setting)]
+
+
+def output_of(command: Sequence[Any]) -> str:
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout

@@ -99,3 +99,17 @@ def test_editing_a_callee_never_leaves_a_stale_cache(tmp_path):
     assert python(code) == ["210", "0"]
     (package / "inner.py").write_text(step.format("", "inner", "-x"))
     assert python(code) == ["-7", "0"]
+
+
+def test_a_read_only_installation_caches_in_the_users_folder(tmp_path):
+    package = tmp_path / "forerun"
+    shutil.copytree(
+        Path(forerun.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    # Permissions do not bind root, but nobody can make a folder where a file is in the way.
+    for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    code = "from forerun.runtime.waiting import spin_until as f; "
+    code += "print(len(f.dispatcher.stats.cache_hits))"
+    home = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    assert python(code, **home) + python(code, **home) == ["0", "1"]

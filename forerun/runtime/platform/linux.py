@@ -4,67 +4,52 @@ import ctypes
 import os
 import resource
 import time
+from pathlib import Path
 
-import numpy as np
-
-from forerun.native import Int64s, Struct, call_int32, compiled, entry
 from forerun.runtime.pace import Clock
-from forerun.runtime.waiting import Grant
+from forerun.runtime.platform.grant import Grant
+from forerun.runtime.platform.posix_clock import libc, posix_clock
 
-_libc = ctypes.CDLL(None, use_errno=True)
-_MONOTONIC = time.CLOCK_MONOTONIC
-_ABSOLUTE = 1  # TIMER_ABSTIME
+WAKE_UP = 100e-6
+
 _SET_TIMER_SLACK = 29  # PR_SET_TIMERSLACK
 _LOCK_CURRENT = 1  # MCL_CURRENT
 _PRIORITY = 80  # above threaded interrupts at 50, below the kernel's own at 99
-_BILLION = 1_000_000_000
-
-
-class HostClock(Struct):
-    clock_gettime: int
-    clock_nanosleep: int
-    spin_ns: int
-    timespec: Int64s
-
-
-@compiled
-def _now(clock: HostClock) -> int:
-    call_int32(clock.clock_gettime, (np.int32(_MONOTONIC), clock.timespec))
-    return int(clock.timespec[0] * _BILLION + clock.timespec[1])
-
-
-@entry
-def _wait_until(clock: HostClock, deadline: int) -> int:
-    now, wake = _now(clock), deadline - clock.spin_ns
-    while now < deadline:
-        if now < wake:
-            clock.timespec[0], clock.timespec[1] = wake // _BILLION, wake % _BILLION
-            flags = (np.int32(_MONOTONIC), np.int32(_ABSOLUTE))
-            call_int32(clock.clock_nanosleep, (flags[0], flags[1], clock.timespec, 0))
-        now = _now(clock)
-    return now
+_CPUS = Path("/sys/devices/system/cpu")
+_RAISE_LIMIT = (
+    'echo "$USER - {}" | sudo tee -a /etc/security/limits.d/forerun.conf  # then log in again'
+)
 
 
 def host_clock(spin: float) -> Clock:
-    """The monotonic clock. It sleeps until `spin` seconds before a deadline, then spins."""
-    context = HostClock(
-        clock_gettime=ctypes.cast(_libc.clock_gettime, ctypes.c_void_p).value,
-        clock_nanosleep=ctypes.cast(_libc.clock_nanosleep, ctypes.c_void_p).value,
-        spin_ns=round(spin * 1e9),
-        timespec=np.zeros(2, dtype=np.int64),
-    )
-    return Clock(_wait_until.address, context)
+    return posix_clock(time.CLOCK_MONOTONIC, spin, sleeps_absolutely=True)
+
+
+def best_processor() -> int | None:
+    """An isolated one if there is any, else the last: the first takes most interrupts."""
+    isolated = _read(_CPUS / "isolated").replace("-", ",").rpartition(",")[2]
+    allowed = os.sched_getaffinity(0)
+    # Where the user has confined us, with taskset or a container, we stay.
+    if isolated and 0 in allowed and len(allowed) > 1:
+        return int(isolated)
+    return max(allowed)
+
+
+def can_spare_a_processor() -> bool:
+    """Under a container's quota, a busy core would use up the time of all, the loop's too."""
+    quota, _, interval = _read(Path("/sys/fs/cgroup/cpu.max")).partition(" ")
+    if quota.isdigit() and int(quota) < 2 * int(interval):
+        return False
+    return len(os.sched_getaffinity(0)) > 1 or best_processor() not in os.sched_getaffinity(0)
 
 
 def claim_processor(cpu: int | None, priority: bool) -> list[Grant]:
-    """Pin the calling thread, and give it real-time priority if asked to."""
     # Without real-time priority, a sleep would otherwise be allowed to overrun by 50 µs.
-    _libc.prctl(_SET_TIMER_SLACK, ctypes.c_ulong(1), 0, 0, 0)
+    libc.prctl(_SET_TIMER_SLACK, ctypes.c_ulong(1), 0, 0, 0)
     return ([] if cpu is None else [_pin(cpu)]) + ([_raise_priority()] if priority else [])
 
 
 def run_when_idle(cpu: int | None) -> bool:
-    """Let the calling thread run on `cpu` only while nothing else wants it."""
     try:
         os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     except OSError:
@@ -73,25 +58,60 @@ def run_when_idle(cpu: int | None) -> bool:
 
 
 def lock_memory() -> Grant:
-    """Keep what is mapped now in RAM. Locking future mappings too could make allocations fail."""
-    if _libc.mlockall(_LOCK_CURRENT) == 0:
+    """Only what is mapped now: locking future mappings too could make allocations fail."""
+    if libc.mlockall(_LOCK_CURRENT) == 0:
         return Grant("locked_memory", True)
-    limit = resource.getrlimit(resource.RLIMIT_MEMLOCK)[0]
-    return Grant(
-        "locked_memory",
-        False,
-        f"Memory is not locked, because the limit is {limit // 2**20} MiB. "
-        'Add "<user> - memlock unlimited" to /etc/security/limits.conf and log in again.',
-    )
+    limit = resource.getrlimit(resource.RLIMIT_MEMLOCK)[0] // 2**20
+    lack = f"Memory is not locked, because the limit is {limit} MiB."
+    return Grant("locked_memory", False, lack, _RAISE_LIMIT.format("memlock unlimited"))
+
+
+def system_tuning() -> list[Grant]:
+    governors = {_read(path) for path in _CPUS.glob("cpu[0-9]*/cpufreq/scaling_governor")}
+    last = (os.cpu_count() or 1) - 1
+    isolate = f"isolcpus={last} nohz_full={last} rcu_nocbs={last}"
+    return [
+        Grant(
+            "performance_governor",
+            governors <= {"performance"},
+            "The processor's speed varies with its load.",
+            f"echo performance | sudo tee {_CPUS}/cpu*/cpufreq/scaling_governor",
+        ),
+        Grant(
+            "isolated_core",
+            bool(_read(_CPUS / "isolated")) or last == 0,
+            "No core is kept free of other work.",
+            f"sudo sed -i 's/^GRUB_CMDLINE_LINUX=\"/&{isolate} /' /etc/default/grub"
+            " && sudo update-grub  # then reboot",
+        ),
+        Grant(
+            "realtime_kernel",
+            "PREEMPT_RT" in os.uname().version,
+            "The kernel is not PREEMPT_RT, so its own work can hold the loop up.",
+            "sudo apt install linux-image-rt-amd64  # Debian; Ubuntu: sudo pro enable realtime-kernel",
+        ),
+        Grant(
+            "bare_metal",
+            " hypervisor" not in _read(Path("/proc/cpuinfo")),
+            "This is a virtual machine. Its host can stall it for milliseconds, whatever is set here.",
+        ),
+    ]
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
 
 
 def _pin(cpu: int) -> Grant:
     try:
         os.sched_setaffinity(0, {cpu})
-    except OSError:
+    except (OSError, OverflowError):
         allowed = ", ".join(map(str, sorted(os.sched_getaffinity(0))))
-        advice = f"The loop is not pinned to processor {cpu}. Set [loop] cpu to one of {allowed}."
-        return Grant("pinning", False, advice)
+        lack = f"The loop is not pinned to processor {cpu}. Set [loop] cpu to one of {allowed}."
+        return Grant("pinning", False, lack)
     return Grant("pinning", True)
 
 
@@ -103,9 +123,5 @@ def _raise_priority() -> Grant:
         except OSError:
             continue
         return Grant("realtime_priority", True)
-    return Grant(
-        "realtime_priority",
-        False,
-        "Real-time priority (SCHED_FIFO) was not granted. "
-        'Add "<user> - rtprio 95" to /etc/security/limits.conf and log in again.',
-    )
+    lack = "Real-time priority (SCHED_FIFO) was not granted."
+    return Grant("realtime_priority", False, lack, _RAISE_LIMIT.format("rtprio 95"))
