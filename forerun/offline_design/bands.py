@@ -14,9 +14,11 @@ from forerun.errors import DesignError
 from forerun.offline_design.cones import Sparse, solve_cones
 
 # The price of large taps, against an error of 1. It settles the choice among exact solutions.
-_RIDGE = 1e-9
+_RIDGE, _ROBUST_RIDGE = 1e-9, 1e-6
 # Directions of the taps that the bands see less than this would need absurd sizes to matter.
 _UNSEEN = 1e-7
+# A band with less weight begins with one point, and gets more only if its gain comes to matter.
+_LIGHT = 1e-4
 _GAP, _MOST_ROUNDS = 1e-6, 30
 # Multiply-adds of one factorisation, which keep a design within seconds.
 _MOST_WORK = 2e9
@@ -79,9 +81,12 @@ def least_squares_taps(bands: Bands, count: int) -> Floats:
 def exchange_taps(bands: Bands, count: int) -> Floats:
     """The optimum on the whole grid, from a few points and then those at which it is worst."""
     chosen = np.zeros(len(bands.angles), dtype=bool)
-    for first, end in zip(bands.starts, [*bands.starts[1:], len(chosen)], strict=True):
+    ends = [*bands.starts[1:], len(chosen)]
+    for first, end, weight in zip(bands.starts, ends, bands.weights, strict=True):
         ripples = (bands.angles[end - 1] - bands.angles[first]) * count / (2 * np.pi)
-        chosen[np.linspace(first, end - 1, max(5, int(4 * ripples))).round().astype(int)] = True
+        points = max(5, int(4 * ripples)) if weight > _LIGHT else 0
+        chosen[np.linspace(first, end - 1, points).round().astype(int)] = True
+        chosen[(first + end - 1) // 2] = True
     inner = np.diff(bands.band) == 0
     for _ in range(_MOST_ROUNDS):
         some = bands.at(chosen)
@@ -92,7 +97,9 @@ def exchange_taps(bands: Bands, count: int) -> Floats:
             return taps
         rises, falls = np.diff(gains) > 0, np.diff(gains) < 0
         peaks = np.append(True, ~(falls & inner)) & np.append(~(rises & inner), True)
-        chosen |= peaks & (gains > some.worst(gains[chosen])[bands.band])
+        known = some.worst(gains[chosen])[bands.band]
+        added = bands.weights[bands.band] ** 2 * (gains**2 - known**2)  # to γ_p²
+        chosen |= peaks & (added > _GAP * some.gamma(gains[chosen]) ** 2 / len(bands.weights))
     raise DesignError("did not converge on its grid of frequencies. Give fewer taps.")
 
 
@@ -101,7 +108,7 @@ def grid_taps(bands: Bands, count: int) -> Floats:
     import scipy.sparse as sparse
 
     # The solver fails on raw taps, whose responses within narrow bands are nearly dependent.
-    columns, weights = bands.columns(count), bands.weights[bands.band]
+    columns = bands.columns(count)
     _, sizes, right = np.linalg.svd(real_rows(columns), full_matrices=False)
     seen = sizes > _UNSEEN * sizes[0]
     basis = right[seen].T / sizes[seen]
@@ -109,7 +116,7 @@ def grid_taps(bands: Bands, count: int) -> Floats:
     points, rank, count_of_bands = len(passed), basis.shape[1], len(bands.weights)
     robust = bool(bands.uncertainty.any())
 
-    # The unknowns: the taps in that basis, V for each band, the worst plant's share at each
+    # The unknowns: the taps in that basis, each band's gain, the worst plant's share at each
     # point, and γ_p. Each cone holds a bound, then the real and imaginary part of what it bounds.
     unknowns = sparse.eye_array(rank + count_of_bands + robust * points + 1, format="csr")
     taps, levels, shares = (
@@ -117,19 +124,21 @@ def grid_taps(bands: Bands, count: int) -> Floats:
         unknowns[rank:][:count_of_bands],
         unknowns[-1 - points : -1],
     )
-    bound = sparse.diags_array(1 / weights) @ levels[bands.band]
+    bound = levels[bands.band]
     parts = [bound - shares if robust else bound, *_parts(-passed, taps)]
     if robust:
         parts += [shares, *_parts(bands.uncertainty[:, None] * passed, taps)]
     constants = np.zeros((points, len(parts)))
     constants[:, 1] = 1
     by_point = np.arange(constants.size).reshape(-1, points).T.ravel()
-    rows = sparse.vstack([sparse.vstack(parts, format="csr")[by_point], unknowns[-1:], levels])
+    priced = sparse.diags_array(_ROBUST_RIDGE / sizes[seen]) @ taps
+    weighted = sparse.vstack([sparse.diags_array(bands.weights) @ levels, priced])
+    rows = sparse.vstack([sparse.vstack(parts, format="csr")[by_point], unknowns[-1:], weighted])
     solution = solve_cones(
         unknowns[-1:].toarray()[0],
         rows,
-        np.append(constants.ravel(), np.zeros(1 + count_of_bands)),
-        second_order=[3] * (constants.size // 3) + [1 + count_of_bands],
+        np.append(constants.ravel(), np.zeros(1 + weighted.shape[0])),
+        second_order=[3] * (constants.size // 3) + [1 + weighted.shape[0]],
     )
     if solution is None:
         raise DesignError("could not solve its cone program. Give fewer taps, or fewer harmonics.")

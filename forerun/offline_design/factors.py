@@ -125,9 +125,10 @@ class Factors:
         system = cascade(Roots(above, below, gain), centre=1.0)
 
         z = np.exp(1j * _CHECKED_ANGLES)
-        wanted = self.noninvertible(_CHECKED_ANGLES) * z**self.delay_ticks * shaping
+        sampled = self.model.sampled
+        wanted = self.noninvertible(_CHECKED_ANGLES) * z**sampled.delay_ticks * shaping
         wanted *= (1 - zeros / z[:, None]).prod(axis=1) / (1 - poles / z[:, None]).prod(axis=1)
-        found = evaluate(self.model.sampled.system, z) * evaluate(system, z)
+        found = evaluate(sampled.system, z) * evaluate(system, z)
         found = found[:, 0, 0] * (1 - 1 / z) ** integrating.sum()
         misfit = (np.abs(found - wanted) / np.maximum(np.abs(wanted), 1)).max()
         if not misfit <= _TOLERANCE:

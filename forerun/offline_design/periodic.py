@@ -111,10 +111,6 @@ class Periodic:
         uncertainty = np.interp(hertz, *self._uncertainty)
         return Bands(angles, band, self.harmonics.weights, self.path(angles), uncertainty)
 
-    def only(self, kept: np.ndarray) -> "Periodic":
-        numbers, weights = self.harmonics.numbers[kept], self.harmonics.weights[kept]
-        return replace(self, harmonics=replace(self.harmonics, numbers=numbers, weights=weights))
-
     def cycle_taps(self, numbers: Integers) -> Floats:
         """The whole cycle of taps that inverts the path at these harmonics, and blocks the others."""
         path = self.path(2 * math.pi * numbers / self.cycle)

@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+from harness import Row, print_rows, row
 
 from forerun.offline_design.bands import Bands, exchange_taps, grid_taps
 from forerun.offline_design.methods.periodic_fir import Options
@@ -10,7 +11,7 @@ from forerun.offline_design.periodic import require_periodic
 from forerun.workflow.loading import load_experiment
 from forerun.workflow.planner import Planner
 
-TAPS, TARGET = 48, 20.0
+TAPS = 48
 HERTZ = np.linspace(0, 500, 2001)
 # A stand-in for the weight that the paper only draws.
 UNCERTAINTY = np.column_stack([HERTZ, 0.02 + 2 * np.sin(np.pi * HERTZ / 1000) ** 2]).tolist()
@@ -23,7 +24,7 @@ def timed(solve, bands: Bands) -> tuple[float, float]:
     return time.process_time() - start, bands.gamma(bands.gains(taps))
 
 
-def measure() -> list[dict]:
+def measure() -> list[Row]:
     problem = Planner(load_experiment("pipeleers", None)).problem({})
     rows = []
     for name, uncertainty in (("period", None), ("period and plant", UNCERTAINTY)):
@@ -35,18 +36,15 @@ def measure() -> list[dict]:
         if abs(gamma / full_gamma - 1) > 1e-5:
             raise RuntimeError(f"The two disagree: γ_p is {gamma} and {full_gamma}.")
         rows.append(
-            {
-                "measure": f"periodic-fir, uncertain {name}: {exchange:.3g} s for γ_p = {gamma:.6f}",
-                "against": f"all {len(bands.angles)} points of the grid at once: {full:.3g} s",
-                "ratio": full / exchange,
-                "target": TARGET,
-            }
+            row(
+                f"periodic-fir, uncertain {name}, γ_p = {gamma:.6f}: {exchange:.3g} s",
+                f"all {len(bands.angles)} points of the grid at once: {full:.3g} s",
+                full / exchange,
+                "20 times quicker",
+            )
         )
     return rows
 
 
 if __name__ == "__main__":
-    for row in measure():
-        print(
-            f"{row['measure']}; {row['against']}; {row['ratio']:.0f}× (target {row['target']:g}×)"
-        )
+    print_rows(measure())

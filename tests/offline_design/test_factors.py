@@ -2,6 +2,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
+from forerun.errors import DesignError
 from forerun.offline_design.factors import factorise
 from forerun.offline_design.linear import spectral_radius
 from forerun.offline_design.model import Model
@@ -25,7 +26,11 @@ def test_sampled_roots_of_high_order_plants_match_partial_fractions(seed):
             exact = [
                 y + held / (z - mp.exp(p * period)) for y, z in zip(exact, points, strict=True)
             ]
-    model = Model(Plant(roots), period)
+    model, sizes = Model(Plant(roots), period), np.abs(np.array(exact, dtype=complex))
+    if sizes.max() > 1e20 * sizes.min():
+        with pytest.raises(DesignError, match="too many decades"):
+            factorise(model)
+        return
     found = evaluate_roots(factorise(model).roots, points)
     assert np.abs(found / np.array(exact, dtype=complex) - 1).max() < 1e-6
     slowest = np.exp(roots.poles.real.max() * period)

@@ -184,7 +184,7 @@ class _Attempt:
         change = least_worst_change(
             Window(system, within, stride, inputs, errors, offset, *limits), bound
         )
-        if change is not None:
+        if change is not None and system.order:
             # With nothing added after the window, the output must stay on the ideal one.
             after = 2 * system.order + 8
             added = np.pad(change.inputs, (0, after * stride))[:, None]

@@ -15,9 +15,7 @@ from forerun.offline_design.periodic import MAX_TAPS, require_periodic
 from forerun.offline_design.periodic_options import PeriodicOptions
 from forerun.schema.base import Count
 
-_MOST_DEFAULT_TAPS, _MOST_DEFAULT_ROBUST_TAPS = 4096, 256
-# A lighter harmonic adds nothing to γ_p that the solver could see. Its gain is still reported.
-_LEAST_ROBUST_WEIGHT = 1e-5
+_MOST_DEFAULT_TAPS, _MOST_DEFAULT_ROBUST_TAPS = 4096, 512
 
 
 class Options(PeriodicOptions):
@@ -30,8 +28,7 @@ def periodic_fir(problem: Problem, options: Options) -> Design:
     most = _MOST_DEFAULT_TAPS if periodic.is_certain else _MOST_DEFAULT_ROBUST_TAPS
     count = options.taps or max(min(round(periodic.cycle), most), 1)
     if not periodic.is_certain:
-        heavy = periodic.only(periodic.harmonics.weights >= _LEAST_ROBUST_WEIGHT)
-        taps = exchange_taps(heavy.bands(count), count)
+        taps = exchange_taps(periodic.bands(count), count)
     elif count == periodic.whole_cycle:
         taps = periodic.cycle_taps(periodic.harmonics.numbers)
     else:

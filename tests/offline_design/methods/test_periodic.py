@@ -197,3 +197,17 @@ def test_a_harmonic_that_the_plant_blocks_is_refused_or_left_alone():
         forerun.design(experiment(plant, "harmonic-fir", reference=sines))
     findings = forerun.design(experiment(plant, "periodic-fir", reference=sines)).findings
     assert findings["gamma_p"] == pytest.approx(3 / 5)
+
+
+def test_a_smooth_cycle_on_the_stage_is_made_robust_with_no_other_key():
+    moves = [{"to": to, "time": 0.05, "dwell": 0.01} for to in (1.6e-3, 0)]
+    overrides = {
+        "reference": {"kind": "sequence", "repeat": True, "moves": moves},
+        "feedforward.period_uncertainty": 0.01,
+        "limits.input": None,
+    }
+    robust, exact = (
+        forerun.design("stage", overrides=overrides | {"feedforward.method": method}).findings
+        for method in ("periodic-fir", "harmonic-fir")
+    )
+    assert robust["gamma_p"] < exact["gamma_p"] / 2

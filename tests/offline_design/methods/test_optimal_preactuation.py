@@ -112,3 +112,12 @@ def test_random_plants_beat_truncation_and_keep_no_offset(seed):
 def test_a_level_that_the_limits_cannot_hold_is_refused():
     with pytest.raises(DesignError, match=r"no input within the limits.*slower or smaller"):
         forerun.design(experiment(zpk([], [-5], 5), METHOD, limits={"input": [-0.5, 0.5]}))
+
+
+def test_a_pure_gain_spreads_a_move_that_is_too_steep():
+    plant = {"num": [2], "den": [1], "dt": 0.01, "delay": 0.01}
+    result = simulate(experiment(plant, METHOD, limits={"slew": 1}))
+    r, t = result.signals.r[:, 0], result.signals.t
+    # The output rises by at most 2 a second, and shares the shortfall between before and after.
+    least = (r - r[:, None] - 2 * np.abs(t - t[:, None])).max() / 2
+    assert least <= result.max_error < 1.02 * least

@@ -103,3 +103,9 @@ def test_a_filter_that_rounding_would_spoil_is_refused():
     plant = zpk([-200.0] * 9, -np.linspace(0.1, 1, 10), 1)
     with pytest.raises(DesignError, match=r"too many decades.*stable-inversion"):
         forerun.design(experiment(plant, "npzi"))
+
+
+@pytest.mark.parametrize("method", TABLE_ONE)
+def test_a_discrete_plant_that_is_only_a_gain_and_a_delay_is_inverted_exactly(method):
+    plant = {"num": [2], "den": [1], "dt": 0.01, "delay": 0.02}
+    assert forerun.simulate(experiment(plant, method)).max_error < 1e-14
