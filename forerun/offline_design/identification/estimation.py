@@ -32,11 +32,19 @@ def steady_part(series: Series) -> Series:
 
 
 def estimate(series: Series, band: tuple[float, float], plant: Plant | None = None) -> Data:
-    """The lines in `band` that rise above the noise. A `plant` helps to bridge missing readings."""
+    """The lines in `band` that rise above the noise.
+
+    Given a `plant`, only what it leaves unexplained is estimated. That is small and smooth, and
+    so loses little where readings are missing.
+    """
+    simulated = None if plant is None else series.simulated(plant)
+    rest = series if simulated is None else replace(series, y=series.y - simulated)
     estimator = periodic_response if series.cycle else local_response
     with np.errstate(all="ignore"):
-        hertz, value, deviation = estimator(series.filled(plant))
+        hertz, value, deviation = estimator(rest.filled())
     response = Response(hertz, value, deviation, series.period * series.held, series.io_delay)
+    if plant is not None and simulated is not None:
+        response = replace(response, value=value + response.predicted(plant))
     return Data(_above_noise(response).within(*band), series)
 
 

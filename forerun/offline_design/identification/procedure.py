@@ -17,7 +17,7 @@ from forerun.plant import Plant
 from forerun.units import with_unit
 
 METHODS = ("ml", "svf")
-_POOR_MISFIT = 0.2
+_POOR_MISFIT, _POOR_FIT = 0.2, 0.1
 _MOST_WEIGHTS = 400
 
 
@@ -51,22 +51,17 @@ def fit_model(
     if not other and len(training.response) < request.simplest.parameters:
         training, held, words = hold_out(Data(data.response), request.band)
     with np.errstate(all="ignore"):
-        search = Search(training.response)
-        if request.order and request.zeros is not None:
-            search.explore_around(request.simplest)
-            chosen = search.fits[request.simplest]
-        else:
-            search.explore(request.simplest, request.order, request.zeros)
-            chosen = search.best()
-            if request.order:
-                search.explore_around(chosen.structure)
-                chosen = search.fits[chosen.structure]
+        search, chosen = _choose(training.response, request)
+        if training.series is not None and training.series.gaps:
+            training = _fitted(chosen, training, request)[1]
+            search, chosen = _choose(training.response, request)
         if request.method == "svf" and training.series is None:
             training, words = data, "lines of the data that were fitted"
         trained, training = _fitted(chosen, training, request)
         if other:
             plant, data = trained, training
         else:
+            data = _bridged(data, request, trained)
             plant, data = _fitted(_best_for(data.response, chosen, trained), data, request)
         held = _bridged(held, request, trained)
         misfit = _misfit(plant, data)
@@ -82,6 +77,16 @@ def fit_model(
             period=None if data.series is None else data.series.period,
             notes=tuple(_notes(plant, data.response, request, misfit)),
         )
+
+
+def _choose(response: Response, request: Request) -> tuple[Search, Fit]:
+    search, structure = Search(response), request.simplest
+    if request.order is None or request.zeros is None:
+        search.explore(structure, request.order, request.zeros)
+        structure = search.best().structure
+    if request.order:
+        search.explore_around(structure)
+    return search, search.fits[structure]
 
 
 def _require_lines(response: Response, request: Request) -> None:
@@ -106,7 +111,7 @@ def _fitted(start: Fit, data: Data, request: Request) -> tuple[Plant, Data]:
     if request.method == "svf" and data.series is not None:
         return filtered_fit(data.series, start.structure, data.response), data
     plant = finish(start, data.response)
-    for _ in range(2 if data.series is not None and data.series.gaps else 0):
+    if data.series is not None and data.series.gaps:
         data = _bridged(data, request, plant)
         plant = finish(_best_for(data.response, start, plant), data.response)
     return plant, data
@@ -164,6 +169,8 @@ def _notes(plant: Plant, response: Response, request: Request, misfit: Misfit) -
     if misfit.median > max(_POOR_MISFIT, 2 * noise):
         remedy = ", or --unstable if the plant is" if request.stable else ""
         yield f"The model fits poorly. Try a higher --order or a narrower --band{remedy}."
+    elif misfit.fit is not None and misfit.fit < _POOR_FIT:
+        yield "The model explains little of the output. Check the channels, or excite harder."
     slow = int((np.abs(roots.poles) < low / 100).sum())
     if slow > request.integrators:
         yield (

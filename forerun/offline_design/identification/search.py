@@ -25,6 +25,8 @@ _PATIENCE = 3
 # Beyond Schwarz's charge, a parameter must lower the typical error by about half of this share.
 # Measured plants have no true order, and each further pole would else pay for itself.
 _LEAST_GAIN = 0.04
+# A relative error below this is worth no further parameter, even in data without noise.
+_NEGLIGIBLE = 1e-4
 # A trial start may fail in any of these ways, and is then passed over.
 _FAILURES = (InputError, np.linalg.LinAlgError)
 
@@ -39,7 +41,9 @@ class Search:
     """Fits structures to one response. Each also starts from those nearby that are fitted."""
 
     def __init__(self, response: Response) -> None:
-        self.response = response.thinned(_SEARCH_LINES)
+        lines = response.thinned(_SEARCH_LINES)
+        least = _NEGLIGIBLE * np.abs(lines.value)
+        self.response = replace(lines, deviation=np.maximum(lines.deviation, least))
         self.fits: dict[Structure, Fit] = {}
 
     def score(self, fit: Fit) -> float:

@@ -53,16 +53,10 @@ class Series:
     def gaps(self) -> int:
         return int(np.isnan(self.y).sum())
 
-    def filled(self, plant: Plant | None = None) -> "Series":
-        """With a guess for each missing reading: a pattern, plus the rest of y drawn across.
-
-        The pattern is the `plant`'s answer to u, or else the mean cycle.
-        """
+    def filled(self) -> "Series":
+        """With a guess for each missing reading: any mean cycle, plus the rest of y drawn across."""
         if not self.gaps:
             return self
-        pattern = None if plant is None else self.simulated(plant)
-        if pattern is not None:
-            return replace(self, y=pattern + _bridged(self.y - pattern))
         y = _bridged(self.y)
         if 0 < 2 * self.cycle <= len(self):
             phase = np.arange(len(self)) % self.cycle
