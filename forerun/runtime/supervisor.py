@@ -1,6 +1,7 @@
 """Records, publishes and steers a real-time run. Nothing here can make the loop wait."""
 
 import queue
+import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
@@ -48,6 +49,7 @@ class Supervisor:
         self._tally, self._schedule = Tally(), events.Schedule(plan)
         self._submitted: queue.SimpleQueue[tuple[Change, Future[int]]] = queue.SimpleQueue()
         self._posted: tuple[Change, Future[int]] | None = None
+        self._mailbox = threading.Lock()
         self._recording_failure = ""
         self._lost_reported = 0
         self._ended = False
@@ -57,6 +59,7 @@ class Supervisor:
         self.plan.check_change(change)
         applied: Future[int] = Future()
         self._submitted.put((change, applied))
+        self._post_next()  # from this thread, so that a stop does not wait for a slow disk
         if self._ended:
             applied.cancel()
         return applied
@@ -113,19 +116,27 @@ class Supervisor:
         return len(samples)
 
     def _serve_mailbox(self) -> None:
-        shared = self._exchange.from_loop
-        if self._posted and shared.applied == self._exchange.from_supervisor.posted:
-            (change, applied), self._posted = self._posted, None
-            change = replace(change, tick=shared.applied_tick)
+        shared, taken = self._exchange.from_loop, None
+        with self._mailbox:
+            if self._posted and shared.applied == self._exchange.from_supervisor.posted:
+                taken = replace(self._posted[0], tick=shared.applied_tick), self._posted[1]
+                self._posted = None
+        self._post_next()
+        if taken:
+            change, applied = taken
             message, fields = events.describe_change(self.plan, change), change_fields(change)
             self._announce(events.event(self.plan, "change", change.tick, message, change=fields))
             applied.set_result(change.tick)
-        if not self._posted and not self._submitted.empty():
-            self._posted = self._submitted.get()
-            self._exchange.post(self._posted[0])
+
+    def _post_next(self) -> None:
+        with self._mailbox:
+            if not self._posted and not self._ended and not self._submitted.empty():
+                self._posted = self._submitted.get()
+                self._exchange.post(self._posted[0])
 
     def _conclude(self, message: Any, unsafe: str, predicted: dict[str, Any] | None) -> Result:
-        self._ended = True
+        with self._mailbox:
+            self._ended = True
         if self._posted:
             self._posted[1].cancel()
         while not self._submitted.empty():

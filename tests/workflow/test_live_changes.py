@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 
 import forerun
-from forerun.plan import Change
+from forerun.plan import ENDLESS, Change
 from forerun.recording.samples import SIGNALS
 from forerun.runtime import events
+from forerun.runtime.attendant import Attendant
 from forerun.runtime.live_run import LiveRun
 from forerun.runtime.registry import live_runs
 from forerun.runtime.settings import Settings
 from forerun.runtime.simulation import simulate_plan
 from forerun.workflow.changes import checked_change
+from forerun.workflow.running import run_attended
 from tests.live import ANY_PORT, lag_plan, lag_samples
 from tests.support import wait_for
 
@@ -74,6 +76,25 @@ def test_a_run_records_its_changes_and_repeats_them_bit_for_bit(registry):
     from_file = forerun.simulate("run.h5")
     assert from_file.stop_reason == "stopped"
     assert np.array_equal(from_file.signals.u, simulate_plan(plan).signals.u)
+
+
+def test_a_stop_reaches_the_loop_while_the_supervisor_is_held_up(registry):
+    class SlowDisk(Attendant):
+        stopping = None
+
+        def begin(self, run):
+            self.loop = run._exchange.from_loop
+
+        def samples(self, samples):
+            if not self.stopping:
+                self.stopping = pool.submit(LiveRun(timeout=120).stop)
+                wait_for(lambda: self.loop.finished, 60)
+
+    disk, endless = SlowDisk(), replace(lag_plan(), end_tick=ENDLESS)
+    with ThreadPoolExecutor() as pool:
+        result = run_attended(endless, publish=ANY_PORT, confirm=bool, attendants=[disk])
+    assert result.stop_reason == "stopped"
+    assert result.signals.tick[-1] == disk.stopping.result()
 
 
 @pytest.mark.parametrize("ki", [0.0, 1.0])
