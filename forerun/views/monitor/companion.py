@@ -90,7 +90,6 @@ def main(port: int) -> None:
         print(json.dumps({"error": str(error)}), flush=True)
         return
     print(json.dumps({"url": page.url}), flush=True)
-    give_way()
     ended: list[float] = []
 
     def heed_parent() -> None:
@@ -107,9 +106,3 @@ def main(port: int) -> None:
     threading.Thread(target=heed_parent, daemon=True).start()
     page.serve(is_done)
     os._exit(0)  # a normal exit would wait on the thread that is reading
-
-
-def give_way() -> None:
-    """Let a loop on the same machine, and its supervisor, come first."""
-    if hasattr(os, "nice"):
-        os.nice(5)

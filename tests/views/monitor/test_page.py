@@ -52,9 +52,10 @@ def test_watch_a_run_change_a_gain_and_stop_it(cli, tab):
     wait_for(lambda: value(tab, LATEST) > first + 0.2)
     assert value(tab, "monitor.plots.effort.y.axis_label.text").startswith("current (")
 
+    expect(tab.locator("[name=kp]")).to_have_value("78.86")
     for kp, answer in (("8500", "Refused. These gains"), ("85", "Applied at tick")):
-        tab.fill("[name=kp]", kp)
-        tab.press("[name=kp]", "Enter")
+        tab.locator("[name=kp]").select_text()
+        tab.keyboard.type(f"{kp}\n")
         expect(tab.locator("#reply")).to_contain_text(answer)
     tick = int(tab.inner_text("#reply").split()[3].rstrip(":"))
     tab.click("#stop")
@@ -81,8 +82,9 @@ def test_a_recording_opens_zooms_and_shows_its_trip(cli, tab):
     assert "TRIPPED" in tab.title()
     expect(tab.locator("#stop")).to_be_disabled()
 
+    wait_for(lambda: value(tab, LATEST))
     whole, points = value(tab, SPAN), value(tab, "monitor.plots.error.source.get_length()")
-    tab.mouse.move(500, 340)
+    tab.hover("#error .plot")
     tab.mouse.wheel(0, -200)
     wait_for(lambda: value(tab, "monitor.plots.error.source.get_length()") < points)
     assert value(tab, SPAN) < whole

@@ -25,9 +25,12 @@ export class Controls {
     };
     this.inputs = [...byId("controls").querySelectorAll("input")];
     this.awaited = [];
+    this.answeredAt = -Infinity;
     for (const input of this.inputs) {
       input.oninput = () => input.classList.add("edited");
-      input.onkeydown = (event) => event.key === "Escape" && input.classList.remove("edited");
+      input.onkeydown = (event) => {
+        if (event.key === "Escape") input.classList.remove("edited");
+      };
     }
     for (const form of byId("controls").querySelectorAll("form")) {
       form.onsubmit = (event) => {

@@ -131,7 +131,7 @@ export class Plots {
   constructor(onZoom) {
     this.time = new Range1d({ start: 0, end: 1 });
     this.tracking = new TimePlot("tracking", this.time, { r: 3.5, y: 1.25 }, false);
-    this.error = new TimePlot("error", this.time, { error: 1 }, false);
+    this.error = new TimePlot("error", this.time, { error: 1.25 }, false);
     this.effort = new TimePlot("effort", this.time, { u: 3, u_ff: 1, u_fb: 1 }, true);
     this.timePlots = [this.tracking, this.error, this.effort];
     this.time.change.connect(() => this.drawing || onZoom([this.time.start, this.time.end]));
@@ -160,6 +160,7 @@ export class Plots {
   logPlot(id, across, up, data) {
     const plot = makeFigure(id, { x_axis_type: "log", y_axis_type: "log" });
     [plot.x.formatter, plot.y.formatter] = [new UnitFormatter(), new UnitFormatter()];
+    for (const axis of [plot.x, plot.y]) axis.major_label_policy = new Bokeh.NoOverlap({ min_distance: 4 });
     label(plot.x, across);
     label(plot.y, up);
     return { ...plot, source: new ColumnDataSource({ data }), note: document.querySelector(`#${id} small`) };
