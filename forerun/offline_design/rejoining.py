@@ -22,6 +22,8 @@ _NEARLY = 1.01
 _MARGIN = 1e-5
 # A limit that is further away than this many times the change that is needed only blurs the solver.
 _FAR = 1e3
+# The best change is brisk, and so this many times larger than a steady one with a like effect.
+_BRISK = 300.0
 # Directions of the state that the input moves less than this are not magnified any further.
 _WEAKEST = 1e-4
 
@@ -135,8 +137,9 @@ class _Program:
         excess = max(inside.max() - window.high, window.low - inside.min())
         excess = max(excess, np.abs(steps).max() - window.step)
         off = np.abs(observability(window.system, len(stepped)) @ window.offset).max() / gain
-        self._input = max(max(least_error, np.abs(window.errors).max()) / gain, excess, off) or 1.0
-        self._error = self._input * gain
+        slow = max(max(least_error, np.abs(window.errors).max()) / gain, excess, off) or 1.0
+        self._error = slow * gain
+        self._input = max(slow, min(_BRISK * slow, window.high - window.low))
         self._scales = np.append(states, 1) * self._input
 
         def each_block(matrix: Floats) -> Sparse:
