@@ -121,7 +121,10 @@ def _channel(choice: Column, letter: str, names: Sequence[str], default: int | N
 
 def _from_table(table: Table, reading: Reading) -> Measurement:
     if reading.frf or (reading.u is None and reading.y is None and _holds_a_response(table)):
-        hertz, value = table.frequency_response(reading.frf)
+        try:
+            hertz, value = table.frequency_response(reading.frf)
+        except InputError as error:
+            raise InputError(f"{error}\nThe columns are named with --frf.") from None
         with naming(table.source):
             return _from_response(hertz, value, np.zeros(len(hertz)), reading)
     notes = []
