@@ -1,5 +1,6 @@
 """The `forerun` command. Each subcommand is a module that imports what is heavy only when run."""
 
+import gc
 import importlib
 import json
 import logging
@@ -62,6 +63,9 @@ def _interrupt(number: int, _: Any) -> None:
 def main() -> None:
     # The matrices are small, and a second BLAS thread would spin on the loop's processor.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and no garbage. At the usual threshold, much of the start-up would
+    # go to searching them for it.
+    gc.set_threshold(50_000)
     log = logging.getLogger("forerun")
     log.setLevel(logging.INFO)
     log.addHandler(logging.StreamHandler())

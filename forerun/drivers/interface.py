@@ -5,11 +5,14 @@ The loop calls C functions, where `count` numbers the ticks of the run from 0, m
     int32 read(void *context, int64 count, double *y)     FRESH, STALE, or an error below 0
     int32 write(void *context, int64 count, double *u)    0, or an error below 0
     int64 wait(void *context, int64 count)                ticks missed, or an error below 0
+    int32 halt(void *context, int64 count)                ignored
 
 Values are in SI units. `read` fills the plant's outputs, then the measured channels. Each tick
 reads and then writes, and the last call of a run writes the safe input, perhaps with no read
 before it. Only a device that paces the loop with its own clock has `wait`: it returns at the edge
-of tick `count`, or, if that has passed, says how many ticks later the present one is.
+of tick `count`, or, if that has passed, says how many ticks later the present one is. A device that
+delays its writes has `halt`, which makes it safe sooner: the last tick calls it after the safe
+write, and it must not wait. The others work before `start` too, with the amplifier disabled.
 """
 
 from dataclasses import dataclass
@@ -62,6 +65,7 @@ class Device:
     read: int
     write: int
     wait: int = 0
+    halt: int = 0
 
     def start(self) -> None:
         """Start clocks, watchdogs and amplifiers. The first tick follows at once."""

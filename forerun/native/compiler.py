@@ -108,7 +108,7 @@ def _digest(module: str) -> str:
         name = pending.pop()
         if name in sources or name.startswith(_NEVER_COMPILED):
             continue
-        sources[name] = _source(name)
+        sources[name] = _source(name) if name != "forerun" else b""  # only a list of names
         for package, members in _IMPORT.findall(sources[name]):
             pending.append(package.decode())
             if _is_package(package.decode()):

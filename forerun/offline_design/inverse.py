@@ -18,19 +18,22 @@ FORGOTTEN = 38.0
 _ON_AXIS = 1e-7
 
 
+def is_on_axis(zeros: Complexes) -> np.ndarray:
+    return np.asarray(np.abs(zeros.real) <= _ON_AXIS * np.abs(zeros))
+
+
 def require_zeros_off_axis(roots: Roots) -> None:
-    for zero in roots.zeros:
-        if abs(zero.real) <= _ON_AXIS * abs(zero):
-            where = f"±{abs(zero.imag):.6g}j" if zero else "0"
-            way_out = (
-                'Give that zero the damping that the real plant has, or use method = "eai".'
-                if zero
-                else "Such a plant cannot hold a level: take its integral as the output."
-            )
-            raise DesignError(
-                f"cannot invert the zero at s = {where}, which lies on the stability boundary: "
-                f"the input would never settle. {way_out}"
-            )
+    for zero in roots.zeros[is_on_axis(roots.zeros)]:
+        where = f"±{abs(zero.imag):.6g}j" if zero else "0"
+        way_out = (
+            'Give that zero the damping that the real plant has, or use method = "eai".'
+            if zero
+            else "Such a plant cannot hold a level: take its integral as the output."
+        )
+        raise DesignError(
+            f"cannot invert the zero at s = {where}, which lies on the stability boundary: "
+            f"the input would never settle. {way_out}"
+        )
 
 
 def lead_time(zeros: Complexes) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from forerun.arrays import Complexes, Floats
+from forerun.errors import InputError
 from forerun.plant import StateSpace
 
 # Up to this order, one solve for each point is quick; it also keeps small responses accurate.
@@ -24,6 +25,17 @@ def evaluate(system: StateSpace, points: Complexes) -> Complexes:
         coupled = np.tensordot(triangle[i, i + 1 :], states[i + 1 :], 1)
         states[i] = (b[i] + coupled) / (points - triangle[i, i])[:, None]
     return np.asarray(np.tensordot(system.c @ basis, states, 1).transpose(1, 0, 2) + system.d)
+
+
+def held(system: StateSpace, time: float) -> StateSpace:
+    """A continuous system over `time`, with its inputs held."""
+    n, inputs = system.order, system.inputs
+    joint = np.block([[system.a, system.b], [np.zeros((inputs, n + inputs))]])
+    with np.errstate(over="ignore", invalid="ignore"):
+        flow = scipy.linalg.expm(joint * time)
+    if not np.isfinite(flow).all():
+        raise InputError("[plant] an unstable pole is too fast to sample. Check its sign.")
+    return StateSpace(flow[:n, :n], flow[:n, n:], system.c, system.d)
 
 
 def observability(system: StateSpace, steps: int) -> Floats:

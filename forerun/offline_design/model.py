@@ -4,12 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError, InputError
-from forerun.offline_design.linear import balanced, evaluate
-from forerun.offline_design.roots import cascade, evaluate_roots, find_roots, without_cancellations
+from forerun.offline_design.linear import balanced, evaluate, held
+from forerun.offline_design.roots import (
+    cascade,
+    evaluate_roots,
+    find_roots,
+    in_periods,
+    without_cancellations,
+)
 from forerun.plan import SampledPlant
 from forerun.plant import Plant, Roots, StateSpace
 from forerun.units import split_ticks, with_unit
@@ -67,7 +72,7 @@ class Model:
             return without_cancellations(given)
         if self.is_discrete:
             return without_cancellations(find_roots(given, centre=1.0))
-        return without_cancellations(_rescaled(find_roots(self.system), 1 / self.period))
+        return without_cancellations(in_periods(find_roots(self.system), 1 / self.period))
 
     @cached_property
     def system(self) -> StateSpace:
@@ -75,7 +80,7 @@ class Model:
         given = self.plant.system
         unit = 1.0 if self.is_discrete else self.period
         if isinstance(given, Roots):
-            return cascade(_rescaled(given, unit), centre=float(self.is_discrete))
+            return cascade(in_periods(given, unit), centre=float(self.is_discrete))
         return balanced(StateSpace(given.a * unit, given.b * unit, given.c, given.d))
 
     def response(self, omegas: Floats) -> Complexes:
@@ -108,9 +113,8 @@ class Model:
                 )
             a, newer, older, ticks = system.a, 0 * system.b, system.b, ticks - 1
         else:
-            late_a, newer = self._held(1 - rest / self.period)
-            early_a, early_b = self._held(rest / self.period)
-            a, older = late_a @ early_a, late_a @ early_b
+            early, late = held(system, rest / self.period), held(system, 1 - rest / self.period)
+            a, newer, older = late.a @ early.a, late.b, late.a @ early.b
             if not rest and not system.d.any():
                 return SampledPlant(StateSpace(a, newer, system.c, system.d), ticks)
         # The input of the tick before is part of the state.
@@ -122,24 +126,8 @@ class Model:
         )
         return SampledPlant(extended, ticks)
 
-    def _held(self, periods: float) -> tuple[Floats, Floats]:
-        n, inputs = self.system.order, self.inputs
-        joint = np.vstack(
-            [np.hstack([self.system.a, self.system.b]), np.zeros((inputs, n + inputs))]
-        )
-        with np.errstate(over="ignore", invalid="ignore"):
-            flow = scipy.linalg.expm(joint * periods)
-        if not np.isfinite(flow).all():
-            raise InputError("[plant] an unstable pole is too fast to sample. Check its sign.")
-        return flow[:n, :n], flow[:n, n:]
-
 
 def sampled_response(plant: SampledPlant, angles: Floats) -> Complexes:
     """The response at `angles` in radians a tick, with shape (angles, outputs, inputs)."""
     lag = np.exp(-1j * angles * plant.delay_ticks)[:, None, None]
     return lag * evaluate(plant.system, np.exp(1j * angles))
-
-
-def _rescaled(roots: Roots, time_unit: float) -> Roots:
-    excess = len(roots.poles) - len(roots.zeros)
-    return Roots(roots.zeros * time_unit, roots.poles * time_unit, roots.gain * time_unit**excess)

@@ -28,13 +28,6 @@ _BRISK = 300.0
 _WEAKEST = 1e-4
 
 
-def held(system: StateSpace, periods: float) -> StateSpace:
-    """A continuous system over so many of its units of time, with its one input held."""
-    n = system.order
-    flow = scipy.linalg.expm(np.block([[system.a, system.b], [np.zeros((1, n + 1))]]) * periods)
-    return StateSpace(flow[:n, :n], flow[:n, n:], system.c, system.d)
-
-
 @dataclass(frozen=True)
 class Window:
     """What a change must work with.

@@ -13,6 +13,12 @@ _EPS = np.finfo(float).eps
 _LEAST_SPEED = 0.01
 
 
+def in_periods(roots: Roots, period: float) -> Roots:
+    """The same system, with the period as its unit of time."""
+    excess = len(roots.poles) - len(roots.zeros)
+    return Roots(roots.zeros * period, roots.poles * period, roots.gain * period**excess)
+
+
 def cascade(roots: Roots, centre: float = 0.0) -> StateSpace:
     """A chain of real sections, in which the slowest poles have the slowest zeros.
 
@@ -22,7 +28,7 @@ def cascade(roots: Roots, centre: float = 0.0) -> StateSpace:
         roots: In a unit of time that makes 1 the sampling rate.
         centre: Where slow roots gather: 0 in s, and 1 in z.
     """
-    zeros, poles = _factors(roots.zeros - centre), _factors(roots.poles - centre)
+    zeros, poles = real_factors(roots.zeros - centre), real_factors(roots.poles - centre)
     system = StateSpace.static(np.ones((1, 1)))
     gain = roots.gain
     for denominator in poles:
@@ -48,7 +54,7 @@ def cascade(roots: Roots, centre: float = 0.0) -> StateSpace:
     return system.then(StateSpace.static(np.array([[gain]])))
 
 
-def _factors(roots: Complexes) -> list[Floats]:
+def real_factors(roots: Complexes) -> list[Floats]:
     """Real monic factors: a linear one first if the count is odd, then quadratics, slowest first."""
     real = sorted(roots[roots.imag == 0].real, key=abs)
     linear = [np.array([1.0, -real.pop(0)])] if len(real) % 2 else []

@@ -14,8 +14,7 @@ from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.linear import balanced, evaluate
 from forerun.offline_design.references.smoothness import derivative_sizes, require_derivatives
-from forerun.offline_design.roots import cascade, evaluate_roots
-from forerun.offline_design.targets import in_periods
+from forerun.offline_design.roots import cascade, evaluate_roots, in_periods
 from forerun.plan import FilterPlayer, WeightsPlayer
 from forerun.plant import Roots, StateSpace
 from forerun.waveform import Waveform

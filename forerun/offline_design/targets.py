@@ -12,7 +12,7 @@ from forerun.errors import DesignError
 from forerun.offline_design.feedback import continuous_filter
 from forerun.offline_design.methods.interface import Problem
 from forerun.offline_design.references.smoothness import continuous_derivatives
-from forerun.offline_design.roots import cascade, evaluate_roots
+from forerun.offline_design.roots import cascade, evaluate_roots, in_periods
 from forerun.plant import Roots
 from forerun.schema.base import Count, Table, Word
 from forerun.schema.feedback import Biquad
@@ -58,12 +58,6 @@ def product(*factors: Roots) -> Roots:
 
 def reciprocal(roots: Roots) -> Roots:
     return Roots(roots.poles, roots.zeros, 1 / roots.gain)
-
-
-def in_periods(roots: Roots, period: float) -> Roots:
-    """The same system, with the period as its unit of time."""
-    excess = len(roots.poles) - len(roots.zeros)
-    return Roots(roots.zeros * period, roots.poles * period, roots.gain * period**excess)
 
 
 def delay_factor(problem: Problem, options: TargetOptions) -> Roots:

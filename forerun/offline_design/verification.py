@@ -23,7 +23,8 @@ def verify_tracking(system: StateSpace, inputs: Floats, wanted: Floats, stride: 
     growth = math.log(max(spectral_radius(system.a), 1.0)) * stride
     window = int(min(max(math.log(_MOST_GROWTH) / max(growth, 1e-12), 2), _LONGEST_WINDOW))
     strided = StateSpace(np.linalg.matrix_power(system.a, stride), system.b, system.c, system.d)
-    free = observability(strided, min(window, len(wanted))).reshape(-1, system.order)
+    free = observability(strided, min(window, len(wanted)))
+    free = free.reshape(len(free) * system.outputs, system.order)
     free = free / np.maximum(np.abs(free).max(axis=0), 1e-300)
     size, worst = float(np.abs(wanted).max()) or 1.0, 0.0
     for start in range(0, len(wanted), window):

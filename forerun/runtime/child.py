@@ -1,17 +1,21 @@
-"""The supervisor's handle on the loop's process."""
+"""The supervisor's handle on the loop's process. It imports nothing heavy, so as to start early."""
+
+from __future__ import annotations
 
 import os
 import subprocess
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from forerun.errors import DeviceError, ForerunError
-from forerun.plan import Plan
-from forerun.runtime import platform
-from forerun.runtime.exchange import Exchange
 from forerun.runtime.messages import Channel, Ready, Setup
+from forerun.runtime.platform import processes
+
+if TYPE_CHECKING:
+    from forerun.plan import Plan
+    from forerun.runtime.exchange import Exchange
 
 # How long the supervisor may stall before the ring is full, and the bounds on its rows.
 _RING_SECONDS = 30
@@ -23,10 +27,12 @@ class LoopProcess:
     """Starts at once, so that it can load while the caller designs."""
 
     def __init__(self) -> None:
-        self._memory = platform.SharedMemory()
+        self._memory = processes.SharedMemory()
         # It must import this very copy of the package, and nothing from the working folder.
+        # Collecting garbage would only slow its imports; it turns that on again before the run.
         start = (
-            f"import sys; sys.path[:] = {[str(Path(entry).absolute()) for entry in sys.path]!r}; "
+            "import gc, sys; gc.disable(); "
+            f"sys.path[:] = {[str(Path(entry).absolute()) for entry in sys.path]!r}; "
             "from forerun.runtime.loop_process import main; main()"
         )
         self._process = subprocess.Popen(
@@ -34,20 +40,21 @@ class LoopProcess:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-            **platform.child_options(self._memory),
+            **processes.child_options(self._memory),
         )
         assert self._process.stdin and self._process.stdout
         self.channel = Channel(self._process.stdout, self._process.stdin)
         self._has_device = self._closed = False
 
     def prepare(
-        self, plan: Plan, stalls: Mapping[float, float] | None = None, capacity: int | None = None
+        self, plan: Plan, stalls: Mapping[float, float] | None = None
     ) -> tuple[Exchange, dict[str, Any]]:
         """Have it open the device. Return the shared memory and the host's real-time settings."""
-        if capacity is None:
-            capacity = min(max(round(_RING_SECONDS / plan.period), _RING_ROWS[0]), _RING_ROWS[1])
-            if plan.ticks:
-                capacity = min(capacity, plan.ticks + plan.limits.ramp_ticks + 1)
+        from forerun.runtime.exchange import Exchange
+
+        capacity = min(max(round(_RING_SECONDS / plan.period), _RING_ROWS[0]), _RING_ROWS[1])
+        if plan.ticks:
+            capacity = min(capacity, plan.ticks + plan.limits.ramp_ticks + 1)
         exchange = Exchange(plan, capacity, self._memory.allocate(Exchange.size(plan, capacity)))
         self._has_device = True
         self.channel.send(Setup(plan, self._memory.handle, capacity, stalls))

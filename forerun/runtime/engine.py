@@ -54,6 +54,7 @@ class Engine:
             device=device.context.address,
             read=device.read,
             write=device.write,
+            halt=device.halt,
             changes=[
                 fill_change(Change(gains=change.gains, setpoint=change.setpoint), change)
                 for change in (*of.changes, plan.Change(tick=plan.ENDLESS))

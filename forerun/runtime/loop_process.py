@@ -9,18 +9,18 @@ from dataclasses import asdict
 from typing import Any
 
 from forerun.controllers import stops
-from forerun.drivers import open_device
+from forerun.drivers import driver_module, open_device
 from forerun.drivers.interface import Device
 from forerun.errors import DeviceError, ForerunError
-from forerun.runtime import platform
 from forerun.runtime.engine import Engine, Stop
 from forerun.runtime.exchange import Exchange
 from forerun.runtime.messages import Channel, Closed, Ended, Go, Ready, Setup
 from forerun.runtime.pace import virtual_clock
+from forerun.runtime.platform import processes, timing
 from forerun.runtime.platform.grant import Grant
 from forerun.runtime.signals import on_stop_signal
 from forerun.runtime.tick import run_loop
-from forerun.runtime.waiting import Flag, Waiting, choose_waiting, spin_until
+from forerun.runtime.waiting import Waiting, choose_waiting, keep_warm
 
 _POLL = 0.02
 
@@ -30,12 +30,11 @@ class _Session:
 
     def __init__(self, setup: Setup, channel: Channel) -> None:
         self.plan, self.stalls, self.channel = setup.plan, setup.stalls, channel
-        memory = platform.attach_memory(setup.memory, Exchange.size(self.plan, setup.capacity))
+        memory = processes.attach_memory(setup.memory, Exchange.size(self.plan, setup.capacity))
         self.exchange = Exchange(self.plan, setup.capacity, memory)
         self.exchange.rows.fill(0)  # so that the loop is not the first to touch a page
         self.waiting = choose_waiting(self.plan.waiting, self.plan.period, self.plan.cpu)
         self.decided, self.go = threading.Event(), False
-        self.over = Flag()
 
     def run(self) -> None:
         try:
@@ -50,7 +49,6 @@ class _Session:
         except ForerunError as refusal:
             outcome = refusal
         finally:
-            self.over.raised = 1
             try:
                 device.close()
             except DeviceError as error:
@@ -60,10 +58,12 @@ class _Session:
     def _run_on(self, device: Device) -> Stop:
         clock, grants = virtual_clock(self.stalls) if self.stalls is not None else None, []
         engine = Engine(
-            self.plan, device, clock or platform.host_clock(self.waiting.spin), self.exchange
+            self.plan, device, clock or timing.host_clock(self.waiting.spin), self.exchange
         )
         if clock is None:
             grants = self._become_punctual()
+        gc.freeze()
+        gc.enable()
         self.channel.send(Ready(_describe(self.waiting, grants, device)))
         self.decided.wait()
         if not self.go:
@@ -78,18 +78,9 @@ class _Session:
 
     def _become_punctual(self) -> list[Grant]:
         if self.waiting.keep_warm:
-            # Started first, since a thread inherits the priority of the one that starts it.
-            spin_until(Flag(raised=1))
-            threading.Thread(target=self._keep_warm, daemon=True).start()
-        gc.freeze()
-        locked = platform.lock_memory()
-        return [*platform.claim_processor(self.waiting.cpu, self.waiting.priority), locked]
-
-    def _keep_warm(self) -> None:
-        """A halted core, above all a virtual one, can take milliseconds to wake."""
-        self.decided.wait()
-        if platform.run_when_idle(self.waiting.cpu):
-            spin_until(self.over)
+            keep_warm(self.waiting.cpu)  # first, since a thread inherits its starter's priority
+        locked = timing.lock_memory()
+        return [*timing.claim_processor(self.waiting.cpu, self.waiting.priority), locked]
 
     def watch(self, worker: threading.Thread) -> None:
         """Stop the loop if the supervisor dies or falls silent."""
@@ -129,7 +120,8 @@ def main() -> None:
     channel = Channel(os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb"))
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    _ = run_loop.dispatcher  # loads while the supervisor is still designing
+    # These load while the supervisor is still designing.
+    _ = run_loop.dispatcher, timing.host_clock(0), driver_module("sim")
     setup = channel.receive()
     if isinstance(setup, Setup):
         session = _Session(setup, channel)
@@ -139,7 +131,3 @@ def main() -> None:
             session.watch(worker)
     sys.stdout.flush()
     os._exit(0)  # the listener still holds its pipe, on which a normal exit would wait
-
-
-if __name__ == "__main__":
-    main()

@@ -6,16 +6,17 @@ import threading
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
-from forerun.plan import Plan
+if TYPE_CHECKING:
+    from forerun.plan import Plan
 
 
 @dataclass(frozen=True)
 class Setup:
     """Open the device. With `stalls`, run on a virtual clock that has them."""
 
-    plan: Plan
+    plan: "Plan"
     memory: Any
     capacity: int
     stalls: Mapping[float, float] | None

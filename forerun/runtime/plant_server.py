@@ -22,9 +22,10 @@ from forerun.drivers.serial.protocol import Hello, Refusal, Welcome
 from forerun.drivers.sim import SimulatedDevice
 from forerun.plan import Plan
 from forerun.recording.writer import Recorder, RecordingFailed
-from forerun.runtime import events, plant_ticks, platform
+from forerun.runtime import events, plant_ticks
 from forerun.runtime.engine import Stop
 from forerun.runtime.exchange import Exchange
+from forerun.runtime.platform import timing
 from forerun.runtime.signals import on_stop_signal
 from forerun.units import with_unit
 
@@ -123,7 +124,7 @@ class PlantServer:
 
     def _serve(self) -> None:
         # It sleeps between requests, so priority costs others nothing. It does without if refused.
-        platform.claim_processor(None, priority=True)
+        timing.claim_processor(None, priority=True)
         while (outcome := plant_ticks.serve(self._server)) != plant_ticks.STOPPED:
             if outcome == LOST:
                 self.exchange.request_stop(stops.DRIVER_ERROR)

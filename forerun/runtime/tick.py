@@ -42,6 +42,7 @@ class Loop(Struct):
     device: int
     read: int
     write: int
+    halt: int
     law: int  # int32 law(double t, r, y, u_ff, u_fb, parameters, states), the rest double *
     law_parameters: Doubles
     law_states: Doubles
@@ -218,6 +219,8 @@ def _write(loop: Loop) -> None:
         stop(loop.guards, stops.DRIVER_ERROR, 0, status)
         _wind_down(loop)
         call_int32(loop.write, (loop.device, loop.pace.count, loop.u))
+    if loop.finished and loop.halt:
+        call_int32(loop.halt, (loop.device, loop.pace.count))
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 import math
 import os
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -81,6 +82,12 @@ def _not_negative(values: list[float]) -> list[float]:
     return values
 
 
+def _printable(text: str) -> str:
+    if any(unicodedata.category(character) in ("Cc", "Cs") for character in text):
+        raise InputError("expected one line of text, with no control characters.")
+    return text
+
+
 def _accepts(*kinds: str) -> WithJsonSchema:
     return WithJsonSchema({"type": list(kinds)})
 
@@ -96,6 +103,7 @@ Time = Annotated[float, Field(ge=0), _quantity(parse_time), _TEXT_OR_NUMBER]
 PositiveTime = Annotated[float, Field(gt=0), _quantity(parse_time), _TEXT_OR_NUMBER]
 Period = Annotated[float, Field(gt=0), _quantity(parse_period), _TEXT_OR_NUMBER]
 Frequency = Annotated[float, Field(gt=0), _quantity(parse_frequency), _TEXT_OR_NUMBER]
+Label = Annotated[str, Field(max_length=200), AfterValidator(_printable)]
 Word = BeforeValidator(normal_word)
 # Name such a key "file" or "..._file": a relative one then starts at the experiment's folder.
 FilePath = Annotated[str, BeforeValidator(_absolute)]

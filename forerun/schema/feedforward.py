@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, ConfigDict, Field, WithJsonSchema
 
-from forerun.schema.base import Table, Time, Word, normal_word
+from forerun.schema.base import Label, Table, Time, Word, normal_word
 
 
 def _auto_as_none(value: Any) -> Any:
@@ -17,7 +17,7 @@ class MethodChoice(Table):
     model_config = ConfigDict(extra="allow")
 
     method: Annotated[str, Word] = "none"
-    name: Annotated[str, Field(min_length=1)] | None = None
+    name: Annotated[Label, Field(min_length=1)] | None = None
     """What to call it when switching. By default the method."""
 
     @property

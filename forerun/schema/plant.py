@@ -14,14 +14,14 @@ from forerun.files.models import (
     read_model,
 )
 from forerun.plant import Plant
-from forerun.schema.base import FilePath, Number, Period, Table, Time
+from forerun.schema.base import FilePath, Label, Number, Period, Table, Time
 
 # The keys of each way to give a model. Setting one form replaces another.
 FORMS = (("num", "den"), ("zeros", "poles", "gain"), ("A", "B", "C", "D"), ("modes",), ("file",))
 
 _Numbers = Annotated[Any, WithJsonSchema({"type": ["array", "number", "string"]})]
 _Labels = Annotated[
-    list[str],
+    list[Label],
     BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
     WithJsonSchema({"type": ["array", "string"]}),
 ]

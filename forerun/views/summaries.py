@@ -16,7 +16,7 @@ Rows = list[tuple[str, str]]
 # Findings that have a line of their own.
 _COMMON = {
     *("name", "method", "period", "ticks", "preactuation", "preview"),
-    *("delay", "margins", "schedule", "predicted", "notes"),
+    *("delay", "margins", "schedule", "predicted", "notes", "lower_bound"),
 }
 
 
@@ -70,6 +70,7 @@ def design_summary(plan: Plan, saved: object = None) -> Group:
     if findings["schedule"]:
         rows.append(("switches to", ", ".join(findings["schedule"])))
     rows.append(("error on the model", _errors(plan, findings["predicted"])))
+    rows += _bound_rows(plan)
     rows.append(("peak input", _input(plan, findings["predicted"])))
     rows += [("plan", str(saved))] if saved else []
     return block(f"{plan.name}: {findings['method']}", rows, findings["notes"])
@@ -92,6 +93,7 @@ def result_summary(result: Result) -> Group:
         part = result.predicted["ticks"] < result.ticks
         first = f" (first {result.predicted['ticks']} ticks)" if part else ""
         rows.append(("with no tick missed", _errors(plan, result.predicted) + first))
+    rows += _bound_rows(plan)
     rows.append(("peak input", _input(plan, figures)))
     for key in ("saturated_ticks", "stale_ticks", "lost_samples"):
         if figures[key]:
@@ -114,6 +116,13 @@ def _errors(plan: Plan, figures: Mapping[str, Any]) -> str:
     }
     found = {label: figures.get(key) for key, label in labels.items()}
     return ", ".join(f"{with_unit(v, unit)} {label}" for label, v in found.items() if v is not None)
+
+
+def _bound_rows(plan: Plan) -> Rows:
+    bound = plan.findings.get("lower_bound")
+    if bound is None:
+        return []
+    return [("lower bound", f"{with_unit(bound, common_unit(plan.output_units))}, for any input")]
 
 
 def _input(plan: Plan, figures: Mapping[str, Any]) -> str:

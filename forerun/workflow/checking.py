@@ -135,7 +135,7 @@ def _plan(source: Source, overrides: Overrides | None, allow_code: bool) -> tupl
         except DesignError as refusal:  # wiring is checked before gains are found
             warnings.append(f"A run would be refused: {refusal}")
             planner = Planner(experiment.model_copy(update={"feedback": FeedbackTable()}))
-    plan = planner._base
+    plan = planner.base
     missed = max(plan.limits.max_missed_ticks, math.ceil(_PATIENCE / plan.period))
     return replace(plan, limits=replace(plan.limits, max_missed_ticks=missed)), warnings
 

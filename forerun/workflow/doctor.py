@@ -11,9 +11,9 @@ import numpy as np
 from forerun.arrays import Floats
 from forerun.errors import DeviceError, InputError
 from forerun.plan import Driver, Limits, Plan
-from forerun.runtime import platform
 from forerun.runtime.child import LoopProcess
 from forerun.runtime.messages import Ended, Go
+from forerun.runtime.platform import timing
 from forerun.runtime.platform.grant import Grant
 from forerun.runtime.result import Tally
 from forerun.workflow.design import runnable_plan
@@ -101,7 +101,7 @@ def diagnose(
                 progress(period)
             trials[period] = _try(process, plans[period], seconds)
     ordered = [trials[period] for period in sorted(trials)]
-    return Diagnosis(ordered, trials[featured], [*_privileges(), *platform.system_tuning()])
+    return Diagnosis(ordered, trials[featured], [*_privileges(), *timing.system_tuning()])
 
 
 def _idle(period: float) -> dict[str, Any]:
@@ -139,9 +139,9 @@ def _privileges() -> list[Grant]:
     grants: list[Grant] = []
 
     def ask() -> None:
-        grants.extend(platform.claim_processor(platform.best_processor(), priority=True))
+        grants.extend(timing.claim_processor(timing.best_processor(), priority=True))
 
     thread = threading.Thread(target=ask)
     thread.start()
     thread.join()
-    return [*grants, platform.lock_memory()]
+    return [*grants, timing.lock_memory()]

@@ -12,7 +12,7 @@ from forerun.drivers.interface import DriverTable
 from forerun.errors import InputError, did_you_mean
 from forerun.files.models import plant_to_fields
 from forerun.offline_design.methods import METHODS, options_table, read_options
-from forerun.schema.base import Table, normal_word
+from forerun.schema.base import Label, Table, normal_word
 from forerun.schema.excitation import ExcitationTable
 from forerun.schema.feedback import FeedbackTable
 from forerun.schema.feedforward import FeedforwardTable, MethodChoice
@@ -60,7 +60,7 @@ def _feedforward(table: FeedforwardTable) -> FeedforwardTable:
 class Experiment(Table):
     """One file drives every step, from design to report."""
 
-    name: Annotated[str, Field(min_length=1)] = "experiment"
+    name: Annotated[Label, Field(min_length=1)] = "experiment"
     """By default the file's."""
     loop: LoopTable
     plant: PlantTable

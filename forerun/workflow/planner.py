@@ -62,7 +62,8 @@ class Planner:
         self._nominal = nominal_double(double, model)
         duration, law = experiment.loop.duration, experiment.feedback.law
         excitation, resolved = experiment.excitation, experiment.resolved()
-        self._base = Plan(
+        #: The plan with no feedforward.
+        self.base = Plan(
             name=experiment.name,
             period=period,
             first_tick=0,
@@ -94,7 +95,7 @@ class Planner:
 
     def problem(self, keys: Mapping[str, Any]) -> Problem:
         """The experiment as a method with these options sees it."""
-        table, base = self.experiment.feedforward, self._base
+        table, base = self.experiment.feedforward, self.base
         ramp = base.limits.ramp_ticks
         return Problem(
             model=self.model if table.compensate_delay else replace(self.model, io_delay=0.0),
@@ -127,7 +128,7 @@ class Planner:
                 designs[names[identity]] = design
             order.append(list(designs).index(names[identity]))
         changes = [
-            Change(ticks_covering(entry.at, self._base.period), index)
+            Change(ticks_covering(entry.at, self.base.period), index)
             for entry, index in zip(entries, order[1:], strict=True)
             if entry.at is not None
         ]
@@ -161,7 +162,7 @@ class Planner:
             elif isinstance(design.player, FilterPlayer):
                 derivatives.append(design.player.derivatives)
         return replace(
-            self._base,
+            self.base,
             first_tick=min(design.first_tick for design in designs.values()),
             feedforwards=tuple(feedforwards),
             changes=tuple(changes),
@@ -171,7 +172,7 @@ class Planner:
     def _require_within_limits(self, name: str, prediction: Prediction, scheduled: bool) -> None:
         if prediction.beyond_limits:
             what = "the schedule" if scheduled else f'method "{name}"'
-            what += " with the excitation" if self._base.excitation else ""
+            what += " with the excitation" if self.base.excitation else ""
             raise DesignError(
                 f"[feedforward] {what} {prediction.beyond_limits}.\n"
                 'Make the reference slower or smaller, raise the limit, or use method = "auto".'

@@ -109,7 +109,7 @@ def test_a_read_only_installation_caches_in_the_users_folder(tmp_path):
     # Permissions do not bind root, but nobody can make a folder where a file is in the way.
     for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
         (folder / "__pycache__").touch()
-    code = "from forerun.runtime.waiting import spin_until as f; "
+    code = "from forerun.runtime.waiting import spin as f; "
     code += "print(len(f.dispatcher.stats.cache_hits))"
     home = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     assert python(code, **home) + python(code, **home) == ["0", "1"]

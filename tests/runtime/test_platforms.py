@@ -9,8 +9,7 @@ import time
 import pytest
 
 import forerun
-from forerun.runtime import platform
-from forerun.runtime.platform import linux, macos, windows
+from forerun.runtime.platform import linux, macos, processes, timing, windows, windows_processes
 from forerun.runtime.waiting import choose_waiting
 from tests.support import free_endpoint, require_program
 
@@ -71,10 +70,8 @@ def test_the_windows_side_against_a_stand_in_kernel(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("side", [linux, macos, windows])
 def test_every_side_has_the_whole_seam(side):
-    shared = {"SharedMemory", "attach_memory", "child_options"}
-    names = {name for name in vars(platform) if name in platform.__doc__ and name[0] != "_"}
-    assert names - {"sys"} - shared <= vars(side).keys()
-    assert shared <= vars(windows).keys()
+    for seam, module in ((timing, side), (processes, windows_processes)):
+        assert {name for name in vars(seam) if name[0] != "_"} - {"sys"} <= vars(module).keys()
     assert all(grant.lack for grant in side.system_tuning())
 
 
@@ -83,7 +80,7 @@ def test_every_side_has_the_whole_seam(side):
     [(50e-6, True, "spin"), (4e-4, True, "warm"), (0.01, True, "hybrid"), (4e-4, False, "hybrid")],
 )
 def test_the_way_of_waiting_suits_the_period_and_the_machine(monkeypatch, period, spare, expected):
-    monkeypatch.setattr(platform, "can_spare_a_processor", lambda: spare)
+    monkeypatch.setattr(timing, "can_spare_a_processor", lambda: spare)
     waiting = choose_waiting("auto", period, None)
     assert waiting.name == expected
     assert waiting.priority == (waiting.spin < period)

@@ -120,6 +120,7 @@ def test_any_form_of_the_plant_gives_the_same_run(clean, plant):
         ("omegas = [1.0]", "omegas = [1, 2]", ["[reference]", "1 amplitudes but 2 omegas"]),
         ("[-5.0, 5.0]", "[5, -5]", ["[limits] input", "low must be less"]),
         ("safe_input = 0.0", "safe_input = 7", ["[limits] safe_input"]),
+        ('"V"', '"V\\u0000"', ["[plant] input_unit", "control characters"]),
         ("order = 4", "order = -1", ["[feedforward] order"]),
     ],
 )

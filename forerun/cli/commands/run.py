@@ -58,6 +58,10 @@ def command(
     if (port or no_browser) and not monitor:
         raise InputError("--port and --no-browser are for the page. Give --monitor too.")
     with ExitStack() as cleanup:
+        from forerun.runtime.child import LoopProcess
+
+        process = LoopProcess()  # loads on another core while this process does
+        cleanup.callback(process.close)
         page = None
         if monitor:
             from forerun.views.monitor.companion import Companion
@@ -81,6 +85,7 @@ def command(
                 confirm=lambda plan: yes or common.ask_to_energise(plan),
                 on_publishing=page.follow if page else None,
                 attendants=[bar],
+                process=process,
             )
         # Someone who stops a run at the keyboard wants to look at it. Other signals mean "go".
         at_keyboard = result.signal == signal.SIGINT and sys.stdin and sys.stdin.isatty()

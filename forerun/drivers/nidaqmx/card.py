@@ -84,9 +84,14 @@ def _fail(card: Card, status: int) -> int:
     if not card.failed:
         card.failed = True
         call_int32(library.GetExtendedErrorInfo, (card.message, np.uint32(MESSAGE_BYTES)))
-    if card.enable:
-        _write_one(card, library.WriteDigitalLines, card.enable, card.disabled)
+    _disable(card)
     return status
+
+
+@compiled
+def _disable(card: Card) -> None:
+    if card.enable:
+        _write_one(card, card.library.WriteDigitalLines, card.enable, card.disabled)
 
 
 @compiled
@@ -159,3 +164,9 @@ def wait(card: Card, count: int) -> int:
         late = status < 0 or status == _LATE_WARNING or card.result[0] != 0
         missed = count_edges(card.edges, _host_time(card), late)
     return missed
+
+
+@entry
+def halt(card: Card, count: int) -> Int32:
+    _disable(card)
+    return 0

@@ -195,6 +195,7 @@ class DaqmxDevice(Device):
             message=np.zeros(card.MESSAGE_BYTES),
         )
         self.read, self.write = card.read.address, card.write.address
+        self.halt = card.halt.address
         self.wait = card.wait.address if options.is_clocked else 0
         self._start_tasks()
 

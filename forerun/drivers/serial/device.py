@@ -68,6 +68,7 @@ class SerialDevice(Device):
                 window_ns=round(_WINDOW * plan.period * 1e9),
             )
             self.read, self.write = ticks.read.address, ticks.write.address
+            self.halt = ticks.halt.address
         except BaseException:
             self._serial.close()
             raise

@@ -21,7 +21,7 @@ from forerun.drivers.serial.frames import (
     value_of,
 )
 from forerun.drivers.serial.port import LOST, now
-from forerun.drivers.serial.protocol import FAULT, HEADER_BYTES, SAMPLE, SEQUENCES, TICK
+from forerun.drivers.serial.protocol import FAULT, HEADER_BYTES, SAFE, SAMPLE, SEQUENCES, TICK
 from forerun.native import Doubles, Int32, Struct, compiled, entry
 
 # Errors, beside LOST. A device's fault n is DEVICE_FAULT − n.
@@ -83,3 +83,10 @@ def write(link: Link, count: int, u: Doubles) -> Int32:
     for i in range(link.inputs.count):
         link.pending[i] = to_raw(link.inputs, i, u[i], link.low[i], link.high[i])
     return 0
+
+
+@entry
+def halt(link: Link, count: int) -> Int32:
+    """No request will carry the last input, so ask for the safe one now. `close` confirms it."""
+    begin_message(link.wire, SAFE, count)
+    return send_message(link.wire)

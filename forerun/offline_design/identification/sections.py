@@ -10,7 +10,7 @@ import numpy as np
 from forerun.arrays import Complexes, Floats
 from forerun.offline_design.identification.response import Response, hold_response
 from forerun.offline_design.identification.structure import Structure, roots_of, unpinned_poles
-from forerun.offline_design.roots import _factors as real_factors
+from forerun.offline_design.roots import real_factors
 from forerun.plant import Plant, Roots
 
 # Aliases on either side that `evaluate` adds up.

@@ -9,6 +9,7 @@ import numpy as np
 
 from forerun.arrays import Complexes
 from forerun.errors import DesignError
+from forerun.offline_design.inverse import is_on_axis
 from forerun.offline_design.methods.interface import Design, Problem
 from forerun.offline_design.sampled_filter import sample_filter
 from forerun.offline_design.targets import (
@@ -22,8 +23,6 @@ from forerun.offline_design.targets import (
 from forerun.plan import WeightsPlayer
 from forerun.plant import Roots
 
-# A repeated zero on the axis is found only to about this share of its modulus.
-_ON_AXIS = 1e-7
 _NONE = np.zeros(0)
 
 
@@ -36,7 +35,7 @@ def zme(problem: Problem, options: TargetOptions) -> Design:
     """Zero magnitude error: B⁺(s) becomes B⁺(−s)."""
 
     def stand_in(zeros: Complexes) -> Roots:
-        for zero in zeros[_is_on_axis(zeros)]:
+        for zero in zeros[is_on_axis(zeros)]:
             raise DesignError(
                 f"cannot mirror the zero at s = ±{abs(zero.imag):.6g}j, which lies on the "
                 "stability boundary: the input would never settle. Give that zero the damping "
@@ -64,16 +63,12 @@ def _mirrored(zeros: Complexes) -> Roots:
     return Roots(-zeros, _NONE, (-1.0) ** len(zeros))
 
 
-def _is_on_axis(zeros: Complexes) -> np.ndarray:
-    return np.asarray(np.abs(zeros.real) <= _ON_AXIS * np.abs(zeros))
-
-
 def _design(
     name: str, problem: Problem, options: TargetOptions, stand_in: Callable[[Complexes], Roots]
 ) -> Design:
     preview = problem.model.io_delay + previewed_delay(problem, options)
     roots = find_target(problem, options, preview).roots
-    on_axis = _is_on_axis(roots.zeros)
+    on_axis = is_on_axis(roots.zeros)
     kept = (roots.zeros.real < 0) & ~on_axis
     inverse = reciprocal(
         product(Roots(roots.zeros[kept], roots.poles, roots.gain), stand_in(roots.zeros[~kept]))

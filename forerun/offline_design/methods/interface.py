@@ -142,8 +142,8 @@ class Problem:
             has = "it jumps" if found < 0 else f"it has {found}"
             raise DesignError(
                 f"needs {needs} reference{why}, but {has} at t = {with_unit(when, 's')}.\n"
-                f"Set [reference] degree = {2 * derivatives + 1} for a move, give another kind a "
-                'smoothing, or use method = "auto".'
+                f"Set [reference] degree = {2 * derivatives + 1} for a move or samples, a "
+                'filter_time for steps, or else a smoothing. Or use method = "auto".'
             )
 
     def require_lead(self, design: Design) -> None:

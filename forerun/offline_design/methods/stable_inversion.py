@@ -20,7 +20,7 @@ class Options(Table):
 
 
 def stable_inversion(problem: Problem, options: Options) -> Design:
-    if options.centre_hold:
+    if options.centre_hold and not problem.model.is_discrete:
         model = replace(problem.model, io_delay=problem.model.io_delay + problem.period / 2)
         problem = replace(problem, model=model)
     exact = exact_input(problem)

@@ -49,12 +49,12 @@ def claim_processor(cpu: int | None, priority: bool) -> list[Grant]:
     return ([] if cpu is None else [_pin(cpu)]) + ([_raise_priority()] if priority else [])
 
 
-def run_when_idle(cpu: int | None) -> bool:
+def demote(thread: int, cpu: int | None) -> bool:
     try:
-        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+        os.sched_setscheduler(thread, os.SCHED_IDLE, os.sched_param(0))
     except OSError:
         return False
-    return cpu is None or _pin(cpu).granted
+    return cpu is None or _pin(cpu, thread).granted
 
 
 def lock_memory() -> Grant:
@@ -105,9 +105,9 @@ def _read(path: Path) -> str:
         return ""
 
 
-def _pin(cpu: int) -> Grant:
+def _pin(cpu: int, thread: int = 0) -> Grant:
     try:
-        os.sched_setaffinity(0, {cpu})
+        os.sched_setaffinity(thread, {cpu})
     except (OSError, OverflowError):
         allowed = ", ".join(map(str, sorted(os.sched_getaffinity(0))))
         lack = f"The loop is not pinned to processor {cpu}. Set [loop] cpu to one of {allowed}."

@@ -35,7 +35,7 @@ def claim_processor(cpu: int | None, priority: bool) -> list[Grant]:
     return grants
 
 
-def run_when_idle(cpu: int | None) -> bool:
+def demote(thread: int, cpu: int | None) -> bool:
     return False
 
 

@@ -1,9 +1,7 @@
-"""The clock, the scheduler, shared memory and child processes on Windows."""
+"""The clock and the scheduler on Windows."""
 
 import ctypes
-import mmap
 import os
-import uuid
 from functools import cache
 from typing import Any
 
@@ -19,7 +17,6 @@ _HIGH_RESOLUTION = 0x2  # CREATE_WAITABLE_TIMER_HIGH_RESOLUTION, from Windows 10
 _TIMER_ALL_ACCESS = 0x1F0003
 _HIGH_PRIORITY_CLASS = 0x80
 _TIME_CRITICAL = 15
-_NEW_PROCESS_GROUP, _NO_WINDOW = 0x200, 0x08000000
 _CURRENT_PROCESS, _CURRENT_THREAD = ctypes.c_void_p(-1), ctypes.c_void_p(-2)
 _INFINITE = 0xFFFFFFFF
 _BILLION = 1_000_000_000
@@ -105,7 +102,7 @@ def claim_processor(cpu: int | None, priority: bool) -> list[Grant]:
     return grants
 
 
-def run_when_idle(cpu: int | None) -> bool:
+def demote(thread: int, cpu: int | None) -> bool:
     return False
 
 
@@ -123,26 +120,3 @@ def system_tuning() -> list[Grant]:
         ),
         Grant("realtime_kernel", False, "Windows is soft real time only. For more, use Linux."),
     ]
-
-
-class SharedMemory:
-    """A named mapping, which Windows removes when its last user has gone."""
-
-    def __init__(self) -> None:
-        self.handle = f"forerun-{uuid.uuid4().hex}"
-
-    def allocate(self, size: int) -> mmap.mmap:
-        return attach_memory(self.handle, size)
-
-    def close(self) -> None:
-        pass
-
-
-def attach_memory(handle: Any, size: int) -> mmap.mmap:
-    named: Any = mmap.mmap  # only Windows's takes a name
-    return named(-1, size, tagname=handle)
-
-
-def child_options(memory: SharedMemory) -> dict[str, Any]:
-    """With no console of its own, the child outlives the closing of ours, and can write safe."""
-    return {"creationflags": _NEW_PROCESS_GROUP | _NO_WINDOW}

@@ -1,0 +1,12 @@
+"""Shared memory and child processes on this system. It imports nothing heavy."""
+
+import sys
+
+if sys.platform == "win32":
+    from forerun.runtime.platform import windows_processes as _system
+else:
+    from forerun.runtime.platform import posix_processes as _system
+
+SharedMemory = _system.SharedMemory
+attach_memory = _system.attach_memory
+child_options = _system.child_options
