@@ -7,6 +7,7 @@ import logging
 import os
 import secrets
 import socket
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -38,15 +39,16 @@ _HEADERS = {
 
 
 def is_another_users(peer_port: int, own_port: int) -> bool:
-    """Whether Linux says that a user other than this one, or root, made this connection.
+    """Whether Linux says that a user other than this one, root or its sudoer made this connection.
 
     The address is on the browser's command line, where anyone on the machine can read it.
     """
+    own = (str(os.getuid()), "0", os.environ.get("SUDO_UID")) if sys.platform == "linux" else ()
     for table in filter(Path.exists, _TCP_TABLES):
         for line in table.read_text().splitlines()[1:]:
             _, local, remote, _, _, _, _, user, *_ = line.split()
             ports = int(local[-4:], 16), int(remote[-4:], 16)
-            if ports == (peer_port, own_port) and int(user) not in (os.getuid(), 0):
+            if ports == (peer_port, own_port) and user not in own:
                 return True
     return False
 

@@ -40,6 +40,10 @@ def tab(browser):
     assert not problems
 
 
+def address(lines):
+    return next(line for line in lines if line.startswith("The page is at")).split()[-1]
+
+
 def value(tab, expression):
     return tab.evaluate(f"window.monitor && ({expression})")
 
@@ -47,7 +51,7 @@ def value(tab, expression):
 def test_watch_a_run_change_a_gain_and_stop_it(cli, tab):
     options = ("-o", "run.h5", "--publish", ANY_PORT, "--monitor", "--no-browser", "--json")
     run = cli.start("run", "stage", *ENDLESS, *options)
-    tab.goto(run.stderr.readline().split()[-1])
+    tab.goto(address(run.stderr))
     first = wait_for(lambda: value(tab, LATEST))
     wait_for(lambda: value(tab, LATEST) > first + 0.2)
     assert value(tab, "monitor.plots.effort.y.axis_label.text").startswith("current (")
@@ -77,7 +81,7 @@ def test_a_recording_opens_zooms_and_shows_its_trip(cli, tab):
         replace(plan, limits=replace(plan.limits, output_range=[[-1], [0.9]])), "run.h5"
     )
     monitor = cli.start("monitor", "run.h5", "--no-browser")
-    tab.goto(monitor.stdout.readline().split()[-1])
+    tab.goto(address(monitor.stdout))
     expect(tab.locator("#banner")).to_contain_text("TRIPPED: output range")
     assert "TRIPPED" in tab.title()
     expect(tab.locator("#stop")).to_be_disabled()

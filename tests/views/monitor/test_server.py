@@ -96,6 +96,8 @@ def test_another_user_is_turned_away_even_with_the_token(page, monkeypatch):
     Path("tcp").write_text("\n".join(["heading", *rows]))
     monkeypatch.setattr(server, "_TCP_TABLES", [Path("tcp")])
     assert [server.is_another_users(peer, page.port) for peer in (1, 2)] == [False, True]
+    monkeypatch.setenv("SUDO_UID", str(me + 1))
+    assert not server.is_another_users(2, page.port)
     monkeypatch.setattr(server, "is_another_users", lambda *_: True)
     with pytest.raises(HTTPClientError, match="403"):
         talk(page)

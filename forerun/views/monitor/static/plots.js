@@ -86,7 +86,8 @@ function extent(lists) {
       if (value > high) high = value;
     }
   }
-  return low <= high ? [low, high] : [0, 0];
+  // The last values of a loop that diverges would overflow an axis's own arithmetic.
+  return low <= high ? [low, high].map((end) => Math.min(Math.max(end, -1e300), 1e300)) : [0, 0];
 }
 
 class TimePlot {
@@ -113,7 +114,7 @@ class TimePlot {
     const span = Math.max(high - low, 1e-9 * Math.abs(high)) || (high ? Math.abs(high) : 2);
     // The axis stays as it is while the traces fit it well, so that they do not jitter.
     const [bottom, top] = this.limits ?? [0, 0];
-    if (low < bottom + 0.03 * span || high > top - 0.03 * span || top - bottom > 1.8 * span) {
+    if (low < bottom + 0.03 * span || high > top - 0.03 * span || top - bottom > 1.5 * span) {
       const middle = low / 2 + high / 2;
       this.limits = [middle - 0.62 * span, middle + 0.62 * span];
     }
