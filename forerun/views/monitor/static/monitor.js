@@ -6,7 +6,7 @@ import { Plots } from "./plots.js";
 import { withUnit } from "./units.js";
 
 const FRAME_MS = 66;
-const DETAILS_MS = 400;
+const DETAILS_MS = 600;
 const HIDDEN_MS = 1000;
 const RECONNECT_MS = 1000;
 

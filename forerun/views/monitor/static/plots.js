@@ -174,9 +174,9 @@ export class Plots {
     await add_document_standalone(together, document.body, this.all.map((plot) => plot.element));
   }
 
-  /** One interval to a pixel. */
+  /** An interval has two points, so this is one point to a pixel. */
   get intervals() {
-    return Math.min(Math.max(this.tracking.element.clientWidth - 96, 100), 2000);
+    return Math.min(Math.max(Math.round(this.tracking.element.clientWidth / 2) - 50, 100), 1000);
   }
 
   begin(run) {
