@@ -19,6 +19,8 @@ from forerun.units import with_unit
 _NEPERS_A_DB = math.log(10) / 20
 _FASTEST_CROSSOVER = 2.0  # radians a tick
 _LEAST_INTEGRAL_SHARE = 0.05
+# Phase margin, gain margin and peak sensitivity, tried in turn when none is asked for.
+_USUAL_MARGINS = ((40, 14, 2), (30, 6, 2.5))
 # A notch or a derivative must gain this share of the bandwidth, or of the peak sensitivity.
 _PRICE_OF_A_PART = 0.02
 _PRICE_OF_A_SHORTFALL = 30.0
@@ -94,18 +96,18 @@ def propose_feedback(model: Model, request: Request) -> Proposal:
     if bandwidth and bandwidth * model.period < 1e-8:
         raise InputError("The bandwidth is below 1e-8 of the loop's rate. Check its unit.")
     family = LoopFamily(model, bandwidth)
-    if bandwidth:
-        attempts = [request.with_at_least(20, 3)]
-    elif request == Request():
-        attempts = [Request(None, 40, 14, 2), Request(None, 30, 6, 2.5), request]
+    if request == Request(bandwidth):
+        attempts = [Request(bandwidth, *margins) for margins in _USUAL_MARGINS]
+        attempts.append(request.with_at_least(20, 3) if bandwidth else request)
     else:
-        attempts = [request.with_at_least(30, 6), request.with_at_least(10, 1)]
+        least = (20, 3) if bandwidth else (10, 1)
+        attempts = [request.with_at_least(30, 6), request.with_at_least(*least)]
     reachable = 2 * math.pi * (bandwidth or 0) * model.period < _FASTEST_CROSSOVER
     for attempt in dict.fromkeys(attempts) if reachable else ():
         if found := _search(model, family, attempt):
             return found
 
-    unmet = attempts[0] if bandwidth else request
+    unmet = attempts[-1] if bandwidth else request
     sentences = [f"No PID with notches was found that gives {unmet}."]
     sentences += bounds.explain(bandwidth, unmet.phase_margin)
     if bandwidth and (best := _search(model, family, replace(unmet, bandwidth=None))):

@@ -161,9 +161,9 @@ def learn(
             runner.run_trial(keep_best)
     except Ended as ended:
         ending = ended.facts
-    files = (folder.tape, folder.experiment) if state.best else (None, None)
+    tape, file = (folder.tape, folder.experiment) if state.best else (None, None)
     return Learning(
-        tuple(state.trials), state.best, planner.cutoff, folder.path, *files, plan, **ending
+        tuple(state.trials), state.best, planner.cutoff, folder.path, tape, file, plan, **ending
     )
 
 

@@ -37,10 +37,9 @@ def has_grown(errors: Sequence[float]) -> bool:
     row; either way it must be well above the least.
     """
     last, least = errors[-1], min(errors)
-    rising = len(errors) > 3 and bool((np.diff(errors[-4:]) > 0).all())
-    return last > (2 * least if rising else math.inf) or last > max(
-        1.25 * least, math.sqrt(least * errors[0])
-    )
+    is_rising = len(errors) > 3 and bool((np.diff(errors[-4:]) > 0).all())
+    has_relapsed = last > max(1.25 * least, math.sqrt(least * errors[0]))
+    return has_relapsed or (is_rising and last > 3 * least)
 
 
 @dataclass
