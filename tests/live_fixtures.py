@@ -3,23 +3,12 @@
 A test module takes these with `pytest_plugins = ["tests.live_fixtures"]`.
 """
 
-import tempfile
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 
-from forerun.runtime.registry import FOLDER_VARIABLE
 from forerun.runtime.subscriber import Subscriber
 from tests.live import StandIn
-
-
-@pytest.fixture
-def registry(monkeypatch):
-    """Not under tmp_path, which is too long for a socket."""
-    with tempfile.TemporaryDirectory() as folder:
-        monkeypatch.setenv(FOLDER_VARIABLE, folder)
-        yield Path(folder)
 
 
 @pytest.fixture

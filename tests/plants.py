@@ -45,3 +45,12 @@ def flexible(rng, modes, fastest):
     c = np.zeros((1, len(a)))
     c[0, ::2] = np.append(1, rng.uniform(-0.5, 0.5, modes))
     return {"A": a, "B": b, "C": c}
+
+
+def harsh_roots(seed):
+    """Zeros, poles and a period: order 10 to 40, with zeros and poles of unlike speeds."""
+    rng = np.random.default_rng(seed)
+    order = int(rng.integers(10, 41))
+    poles = random_roots(rng, order, 1, 10 ** rng.uniform(1.5, 4))
+    zeros = random_roots(rng, order - int(rng.integers(1, 8)), 1, 10 ** rng.uniform(1.5, 4), 0.4)
+    return zeros, poles, 10 ** rng.uniform(-3.5, -2)

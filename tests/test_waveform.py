@@ -33,7 +33,7 @@ def test_derivatives_are_mpmaths_both_offline_and_in_the_tick(seed):
         def second_channel(x, terms=begun[-1] if begun else []):
             return mp.re(
                 sum(
-                    mp.exp(r * (x - o)) * mp.polyval(list(c[1, ::-1]), (x - o) / s)
+                    mp.exp(r * (x - o)) * np.polyval(c[1, ::-1].astype(object), (x - o) / s)
                     for c, r, o, s in terms
                 )
             )

@@ -72,8 +72,23 @@ def respond(system: StateSpace, inputs: Floats) -> Floats:
     return (states @ lifted.c.T + blocks @ lifted.d.T).reshape(-1, system.outputs)[:count]
 
 
+def eigenvalues(a: Floats) -> Complexes:
+    """Those of a discrete system. A long chain of sections has so much gain that it needs care."""
+    if not len(a):
+        return np.zeros(0, dtype=complex)
+    # Ones on the diagonal would hide all else from the balancing, and cost slow poles their digits.
+    shifted = a - np.eye(len(a))
+    coupling = shifted - np.diag(np.diag(shifted))
+    scales = scipy.linalg.lapack.dgebal(coupling, scale=1, permute=0)[3]
+    shifted = shifted * scales / scales[:, None]
+    # The reduction to Hessenberg form leaves a chain above the diagonal as it is.
+    if np.count_nonzero(np.tril(shifted, -2)) > np.count_nonzero(np.triu(shifted, 2)):
+        shifted = shifted.T
+    return np.linalg.eigvals(shifted).astype(complex) + 1
+
+
 def spectral_radius(a: Floats) -> float:
-    return float(np.abs(np.linalg.eigvals(a)).max(initial=0))
+    return float(np.abs(eigenvalues(a)).max(initial=0))
 
 
 def balanced(system: StateSpace) -> StateSpace:

@@ -9,7 +9,7 @@ import numpy as np
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.feedback import MARGINAL, controller_system
-from forerun.offline_design.linear import evaluate, spectral_radius
+from forerun.offline_design.linear import eigenvalues, evaluate, spectral_radius
 from forerun.offline_design.model import sampled_response
 from forerun.plan import Feedback, SampledPlant
 from forerun.plant import StateSpace
@@ -77,8 +77,8 @@ def loop_response(
 
 def frequency_grid(*systems: StateSpace, delay_ticks: int = 0) -> Floats:
     """Radians a tick, up to π, dense enough to step over no resonance of the discrete `systems`."""
-    poles = np.concatenate([np.linalg.eigvals(system.a) for system in systems]).astype(complex)
-    logs = np.log(poles[poles != 0])
+    poles = np.concatenate([eigenvalues(system.a) for system in systems])
+    logs = np.log(poles[np.abs(poles) > 1e-12])
     slowest = np.abs(logs[np.abs(logs) > 1e-7]).min(initial=1e-3)
     spread = np.sinh(np.linspace(-4, 4, 32))
     near = [each.imag + max(abs(each.real), 1e-8) * spread for each in logs[logs.imag > 0]]

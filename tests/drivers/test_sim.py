@@ -1,4 +1,5 @@
 import control
+import mpmath as mp
 import numpy as np
 import pytest
 import scipy.signal
@@ -8,7 +9,7 @@ from forerun.drivers.sim import SimulatedDevice
 from forerun.runtime.engine import Engine
 from forerun.runtime.exchange import Exchange
 from forerun.runtime.pace import virtual_clock
-from tests.plants import experiment, random_roots, zpk
+from tests.plants import experiment, harsh_roots, random_roots, zpk
 
 LAG = {"num": [1], "den": [0.1, 1]}
 MASS = {"num": [1], "den": [2, 0, 0]}
@@ -138,3 +139,20 @@ def test_disturbances_enter_where_they_are_told_to():
     wave = 0.5 * np.sin(2 * signals.t)
     assert signals.y[:, 0] == pytest.approx(1 - np.exp(-10 * signals.t) + wave, abs=1e-12)
     assert signals.measured[:, 0] == pytest.approx(wave, abs=1e-14)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_plant_of_high_order_has_the_exact_step_response(seed):
+    zeros, poles, period = harsh_roots(seed)
+    overrides = {"loop": {"period": period, "duration": 3001 * period}, "feedforward.order": 0}
+    tables = experiment(LAG, "eai", reference=STEP, driver={"plant": zpk(zeros, poles, 1)})
+    ticks = [1, 10, 100, 1000, 3000]
+    y = forerun.simulate(tables, overrides=overrides, intersample=False).signals.y[ticks, 0]
+    with mp.workdps(50):
+        exact = np.zeros(len(ticks), dtype=object)
+        for pole in map(mp.mpc, poles):
+            residue = mp.fprod(pole - z for z in zeros) / mp.fprod(
+                pole - p for p in poles if p != pole
+            )
+            exact += [(residue / pole * mp.expm1(pole * period * k)).real for k in ticks]
+    assert np.abs(y - exact.astype(float)).max() < 1e-8 * np.abs(y).max()

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import forerun
-from tests.plants import experiment, random_roots, zpk
+from tests.plants import experiment, harsh_roots, random_roots, zpk
 
 SIM_A = {"num": [-0.4, 1], "den": [0.3, 0.8, -1.5]}
 
@@ -48,3 +48,19 @@ def test_the_closed_loop_has_python_controls_poles(seed):
     tables = experiment(zpk(zeros, poles, gain), feedback=feedback, driver={"delay": ticks / 100})
     radius = forerun.design(tables).findings["margins"]["spectral_radius"]
     assert radius == pytest.approx(np.abs(control.feedback(loop).poles()).max(), abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", [17, 46, 73, 92, 106, 111, 114])
+def test_a_long_chain_of_stable_poles_stays_stable_under_a_small_gain(seed):
+    zeros, poles, period = harsh_roots(seed)
+    s = 1j * np.geomspace(0.1, 1e5, 5000)[:, None]
+    peak = np.exp(
+        np.log(np.abs(s - zeros)).sum(axis=1) - np.log(np.abs(s - poles)).sum(axis=1)
+    ).max()
+    tables = experiment(zpk(zeros, poles, 1 / peak), period=period, duration=period)
+    radius = forerun.design(tables).findings["margins"]["spectral_radius"]
+    assert radius == pytest.approx(np.exp(poles.real.max() * period), abs=1e-9)
+    assert (
+        forerun.design(tables | {"feedback": {"kp": 0.02}}).findings["margins"]["spectral_radius"]
+        < 1
+    )

@@ -14,6 +14,9 @@ from forerun.plan import Double
 from forerun.plant import Plant, Roots, StateSpace
 from forerun.units import split_ticks
 
+# Radians a period. An integrator is scaled as a pole of this speed would be.
+_SLOWEST = 1e-3
+
 
 @dataclass(frozen=True)
 class Dynamics:
@@ -115,12 +118,15 @@ def _realise(plant: Plant, time_unit: float) -> StateSpace:
 
 
 def _chain(roots: Roots, time_unit: float, centre: float) -> StateSpace:
-    """Sections in observer form, the fastest first, about the point where signals are steady."""
+    """Sections in observer form, the fastest first, about the point where signals are steady.
+
+    The slowest poles take the zeros. A slow zero on a fast pole would make the gain at rest a small
+    difference of large terms.
+    """
     zeros = _quadratics(roots.zeros * time_unit - centre)
-    poles = _quadratics(roots.poles * time_unit - centre)
     gain = roots.gain * time_unit ** (len(roots.poles) - len(roots.zeros))
     system = StateSpace.static(np.ones((1, 1)))
-    for denominator in poles:
+    for denominator in _quadratics(roots.poles * time_unit - centre):
         order = len(denominator) - 1
         numerator: Floats = np.ones(1)
         for i, candidate in enumerate(zeros):
@@ -128,24 +134,25 @@ def _chain(roots: Roots, time_unit: float, centre: float) -> StateSpace:
                 numerator = zeros.pop(i)
                 break
         numerator = np.pad(numerator, (order + 1 - len(numerator), 0))
-        size = np.abs(numerator).max() / np.abs(denominator).max()
+        # With s in units of the poles' speed, a section's entries are near its eigenvalues.
+        speed = max(np.abs(denominator[-1]) ** (1 / order), _SLOWEST)
+        scales = speed ** -np.arange(order + 1.0)
+        numerator, denominator = numerator * scales, denominator * scales
+        size = np.abs(numerator).max()
         numerator, gain = numerator / size, gain * size
-        # For a pair far above the Nyquist frequency, keep a's entries near its eigenvalues.
-        speed = max(np.abs(denominator[-1]) ** (1 / order), 1.0)
-        scales = speed ** -np.arange(order, dtype=float)
-        a = speed * np.eye(order, k=1) + centre * np.eye(order)
-        a[:, 0] -= denominator[1:] * scales
-        b = (numerator[1:] - numerator[0] * denominator[1:]) * scales
-        system = system.then(StateSpace(a, b[:, None], np.eye(1, order), numerator[None, :1]))
+        a = np.eye(order, k=1) - np.outer(denominator[1:], np.eye(order)[0])
+        b = (numerator[1:] - numerator[0] * denominator[1:])[:, None]
+        a = speed * a + centre * np.eye(order)
+        system = StateSpace(a, speed * b, np.eye(1, order), numerator[None, :1]).then(system)
     return system.then(StateSpace.static(np.array([[gain]])))
 
 
 def _quadratics(roots: Complexes) -> list[Floats]:
-    """Real factors of degree 2, the fastest first, and one of degree 1 last if the count is odd."""
+    """Real factors: one of degree 1 if the count is odd, then those of degree 2, the slowest first."""
     real = sorted(roots[roots.imag == 0].real, key=abs, reverse=True)
     pairs = [[root, root.conjugate()] for root in roots[roots.imag > 0]]
     pairs += [real[i : i + 2] for i in range(0, len(real), 2)]
-    pairs.sort(key=lambda pair: (len(pair), abs(pair[0])), reverse=True)
+    pairs.sort(key=lambda pair: (len(pair), abs(pair[0])))
     return [np.poly(pair).real for pair in pairs]
 
 
