@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from forerun.plan import Plan
     from forerun.recording.reader import Recording
     from forerun.recording.samples import Samples
-    from forerun.runtime.live_run import LiveRun
+    from forerun.runtime.live.live_run import LiveRun
+    from forerun.runtime.live.subscriber import Subscriber
     from forerun.runtime.result import Result
-    from forerun.runtime.subscriber import Subscriber
     from forerun.views.report import report
     from forerun.workflow.checking import check
     from forerun.workflow.comparison import compare
@@ -61,12 +61,12 @@ __all__ = [
 
 # Imported on first use, so that `forerun --help` and the loop's process load only what they need.
 _HOMES = {
-    "LiveRun": "runtime.live_run",
+    "LiveRun": "runtime.live.live_run",
     "Plan": "plan",
     "Recording": "recording.reader",
     "Result": "runtime.result",
     "Samples": "recording.samples",
-    "Subscriber": "runtime.subscriber",
+    "Subscriber": "runtime.live.subscriber",
     "check": "workflow.checking",
     "compare": "workflow.comparison",
     "design": "workflow.design",

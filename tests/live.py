@@ -11,9 +11,9 @@ from functools import cache
 import forerun
 from forerun.recording.reader import change_fields
 from forerun.runtime import events
-from forerun.runtime.telemetry import Publisher
+from forerun.runtime.live.telemetry import Publisher
 from forerun.views.monitor.server import Page
-from forerun.workflow.steering import Steering
+from forerun.workflow.live.steering import Steering
 from tests.support import wait_for
 
 ANY_PORT = "tcp://127.0.0.1:*"

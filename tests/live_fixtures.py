@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from forerun.runtime.subscriber import Subscriber
+from forerun.runtime.live.subscriber import Subscriber
 from tests.live import StandIn
 
 

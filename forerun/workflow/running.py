@@ -13,16 +13,16 @@ from forerun.plan import Plan
 from forerun.recording.writer import Recorder
 from forerun.runtime.attendant import Attendant
 from forerun.runtime.child import LoopProcess
-from forerun.runtime.endpoints import from_this_machine
+from forerun.runtime.live.endpoints import from_this_machine
+from forerun.runtime.live.telemetry import Publisher
 from forerun.runtime.result import Result
 from forerun.runtime.simulation import simulate_plan
 from forerun.runtime.supervisor import Supervisor
-from forerun.runtime.telemetry import Publisher
 from forerun.workflow.design import output_path, runnable_plan
+from forerun.workflow.live.steering import Steering
 from forerun.workflow.loading import PathLike, Source
 from forerun.workflow.overrides import Overrides
 from forerun.workflow.prediction import shortened
-from forerun.workflow.steering import Steering
 
 # A run up to this long is predicted whole; that takes about a tenth of a second.
 _PREDICTED_TICKS = 1_500_000

@@ -9,8 +9,8 @@ from forerun.drivers import serial
 from forerun.errors import DesignError, InputError
 from forerun.plan import ENDLESS, Plan
 from forerun.recording.writer import Recorder
-from forerun.runtime.plant_link import ServedPort
-from forerun.runtime.plant_server import PlantServer, Served
+from forerun.runtime.serving.link import ServedPort
+from forerun.runtime.serving.server import PlantServer, Served
 from forerun.units import with_unit
 from forerun.workflow.design import output_path
 from forerun.workflow.experiment import Experiment

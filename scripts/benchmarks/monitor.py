@@ -21,8 +21,8 @@ import tomli_w
 from harness import FORERUN, SHUTTLE, Row, interleave, print_rows, row
 from playwright.sync_api import Browser, Page, sync_playwright
 
-from forerun.runtime.live_run import LiveRun
-from forerun.runtime.registry import FOLDER_VARIABLE, live_runs
+from forerun.runtime.live.live_run import LiveRun
+from forerun.runtime.live.registry import FOLDER_VARIABLE, live_runs
 
 sys.path.append(str(Path(__file__).parents[2]))
 from tests.live import ANY_PORT, CHROMIUM_FLAGS

@@ -11,10 +11,16 @@ import pytest
 import zmq
 
 import forerun
-from forerun.runtime.curve import make_key_files, read_secret
-from forerun.runtime.live_run import LiveRun
-from forerun.runtime.registry import FOLDER_VARIABLE, Entry, find_run, live_runs, private_folder
-from forerun.workflow import steering
+from forerun.runtime.live.curve import make_key_files, read_secret
+from forerun.runtime.live.live_run import LiveRun
+from forerun.runtime.live.registry import (
+    FOLDER_VARIABLE,
+    Entry,
+    find_run,
+    live_runs,
+    private_folder,
+)
+from forerun.workflow.live import steering
 from tests.live import ANY_PORT, lag_plan
 
 pytest_plugins = ["tests.live_fixtures"]

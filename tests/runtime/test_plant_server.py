@@ -15,7 +15,7 @@ from forerun.drivers.serial.port import LOST
 from forerun.drivers.serial.protocol import Hello, Message, decode, encode
 from forerun.recording.reader import Recording
 from forerun.recording.writer import Recorder
-from forerun.runtime.plant_server import PlantServer
+from forerun.runtime.serving.server import PlantServer
 from forerun.workflow.loading import load_experiment
 from forerun.workflow.serving import plan_to_serve
 from tests.drivers.serial.bench import scripted_port, serial_plan

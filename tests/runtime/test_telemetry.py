@@ -12,9 +12,10 @@ import zmq
 
 import forerun
 from forerun.recording.samples import SIGNALS, Samples
-from forerun.runtime import events, telemetry
-from forerun.runtime.endpoints import full_endpoint
-from forerun.runtime.telemetry import Publisher
+from forerun.runtime import events
+from forerun.runtime.live import telemetry
+from forerun.runtime.live.endpoints import full_endpoint
+from forerun.runtime.live.telemetry import Publisher
 from tests.live import ANY_PORT, lag_plan, lag_samples
 from tests.support import free_endpoint, wait_for
 

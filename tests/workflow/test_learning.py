@@ -9,10 +9,9 @@ import pytest
 
 import forerun
 from forerun.errors import DesignError, InputError
-from forerun.workflow import trial_runner
-from forerun.workflow.learning import learn
+from forerun.workflow.learning import learn, trial_runner
+from forerun.workflow.learning.trial_runner import has_grown
 from forerun.workflow.loading import load_tables
-from forerun.workflow.trial_runner import has_grown
 from tests.plants import experiment
 from tests.support import wait_for
 

@@ -10,11 +10,11 @@ from forerun.plan import ENDLESS, Change
 from forerun.recording.samples import SIGNALS
 from forerun.runtime import events
 from forerun.runtime.attendant import Attendant
-from forerun.runtime.live_run import LiveRun
-from forerun.runtime.registry import live_runs
+from forerun.runtime.live.live_run import LiveRun
+from forerun.runtime.live.registry import live_runs
 from forerun.runtime.settings import Settings
 from forerun.runtime.simulation import simulate_plan
-from forerun.workflow.changes import checked_change
+from forerun.workflow.live.changes import checked_change
 from forerun.workflow.running import run_attended
 from tests.live import ANY_PORT, lag_plan, lag_samples
 from tests.support import wait_for

@@ -6,9 +6,9 @@ import pytest
 
 import forerun
 from forerun.runtime import events
+from forerun.runtime.live.subscriber import PlanSubscriber
 from forerun.runtime.settings import Settings
-from forerun.runtime.subscriber import PlanSubscriber
-from forerun.workflow.remote_recording import record_stream
+from forerun.workflow.live.remote_recording import record_stream
 from tests.live import lag_samples
 
 pytest_plugins = ["tests.live_fixtures"]

@@ -50,7 +50,7 @@ def command(
     elif action == Action.LIST:
         reply, text = _list_runs()
     else:
-        from forerun.runtime.live_run import LiveRun
+        from forerun.runtime.live.live_run import LiveRun
 
         request = _changes(words) | {"command": action.value}
         reply = LiveRun(run, key=key, server_key=server_key).send(request)
@@ -95,7 +95,7 @@ def _describe(action: Action, reply: dict[str, Any]) -> str:
 
 
 def _list_runs() -> tuple[dict[str, Any], str]:
-    from forerun.runtime.registry import live_runs
+    from forerun.runtime.live.registry import live_runs
 
     live = live_runs()
     runs = [{k: getattr(entry, k) for k in ("id", "name", "pid", "telemetry")} for entry in live]
@@ -103,7 +103,7 @@ def _list_runs() -> tuple[dict[str, Any], str]:
 
 
 def _make_key(words: list[str], overwrite: bool) -> tuple[dict[str, Any], str]:
-    from forerun.runtime.curve import make_key_files
+    from forerun.runtime.live.curve import make_key_files
 
     if len(words) != 1:
         raise InputError("Give the key one name, as in `forerun ctl keygen laptop`.")

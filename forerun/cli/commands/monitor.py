@@ -10,7 +10,7 @@ from forerun.cli import common, live_options
 from forerun.errors import InputError
 
 if TYPE_CHECKING:
-    from forerun.runtime.live_run import LiveRun
+    from forerun.runtime.live.live_run import LiveRun
     from forerun.views.monitor.watch import Watch
 
 
@@ -49,9 +49,9 @@ def command(
 ) -> None:
     """Watch and steer a run in the browser, or look through a recording."""
     from forerun.recording.reader import Recording
-    from forerun.runtime.live_run import LiveRun
-    from forerun.runtime.registry import find_run
-    from forerun.runtime.subscriber import Subscriber
+    from forerun.runtime.live.live_run import LiveRun
+    from forerun.runtime.live.registry import find_run
+    from forerun.runtime.live.subscriber import Subscriber
     from forerun.views.monitor.watch import LiveWatch, RecordedWatch
 
     if source and run:
@@ -111,10 +111,10 @@ def _show_in_terminal(watch: "Watch") -> None:
 def _record(source: str | None, path: Path, overwrite: bool, as_json: bool) -> None:
     from forerun.outputs import check_writable
     from forerun.recording.samples import Samples
-    from forerun.runtime.subscriber import PlanSubscriber
+    from forerun.runtime.live.subscriber import PlanSubscriber
     from forerun.views.monitor.terminal import Terminal
     from forerun.views.monitor.watch import LiveWatch
-    from forerun.workflow.remote_recording import record_stream
+    from forerun.workflow.live.remote_recording import record_stream
 
     def show(samples: Samples | None) -> None:
         watch.take(samples)

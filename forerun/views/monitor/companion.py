@@ -78,7 +78,7 @@ class Companion:
 
 def main(port: int) -> None:
     """Read an endpoint, and serve its page. A second line says that the run is over."""
-    from forerun.runtime.subscriber import Subscriber
+    from forerun.runtime.live.subscriber import Subscriber
     from forerun.views.monitor.server import Page
     from forerun.views.monitor.watch import LiveWatch
 

@@ -17,8 +17,8 @@ from pydantic_core import from_json, to_json
 from tornado import httpserver, netutil, web, websocket
 
 from forerun.errors import ForerunError, InputError
-from forerun.runtime.live_run import LiveRun
-from forerun.runtime.registry import live_runs
+from forerun.runtime.live.live_run import LiveRun
+from forerun.runtime.live.registry import live_runs
 from forerun.views.monitor.scope import Scope, View
 from forerun.views.monitor.watch import Watch
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from forerun.recording.reader import Recording
 from forerun.recording.samples import Samples
+from forerun.runtime.live.subscriber import Subscriber
 from forerun.runtime.settings import Settings
-from forerun.runtime.subscriber import Subscriber
 from forerun.views.monitor.analysis import Trigger, latency_counts
 from forerun.views.monitor.history import History, Recent, Recorded, stacked
 

@@ -11,9 +11,9 @@ from tornado.httpclient import HTTPClientError, HTTPRequest
 from tornado.websocket import websocket_connect
 
 import forerun
-from forerun.runtime.curve import make_key_files
-from forerun.runtime.live_run import LiveRun
-from forerun.runtime.registry import FOLDER_VARIABLE
+from forerun.runtime.live.curve import make_key_files
+from forerun.runtime.live.live_run import LiveRun
+from forerun.runtime.live.registry import FOLDER_VARIABLE
 from forerun.views.monitor import server
 from forerun.views.monitor.watch import LiveWatch, Watch
 from tests.live import ANY_PORT, serving

@@ -17,12 +17,12 @@ from forerun.errors import InputError, did_you_mean
 from forerun.plan import Change
 from forerun.recording.samples import Samples
 from forerun.runtime.attendant import Attendant, Steerable
-from forerun.runtime.command_server import CommandServer, Reply
-from forerun.runtime.curve import Admission, KeyFile, read_public, read_secret
-from forerun.runtime.endpoints import from_this_machine
 from forerun.runtime.events import Event, describe_change
+from forerun.runtime.live.command_server import CommandServer, Reply
+from forerun.runtime.live.curve import Admission, KeyFile, read_public, read_secret
+from forerun.runtime.live.endpoints import from_this_machine
 from forerun.runtime.settings import Settings
-from forerun.workflow.changes import checked_change
+from forerun.workflow.live.changes import checked_change
 
 CHANGES_A_SECOND = 50
 

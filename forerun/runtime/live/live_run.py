@@ -7,9 +7,9 @@ from typing import Any
 import zmq
 
 from forerun.errors import ForerunError, InputError
-from forerun.runtime.curve import ClientKeys, KeyFile
-from forerun.runtime.endpoints import connect
-from forerun.runtime.registry import find_run
+from forerun.runtime.live.curve import ClientKeys, KeyFile
+from forerun.runtime.live.endpoints import connect
+from forerun.runtime.live.registry import find_run
 
 Numbers = float | Sequence[float]
 

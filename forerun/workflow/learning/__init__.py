@@ -15,11 +15,11 @@ from forerun.units import parse_frequency
 from forerun.workflow.design import require_trust
 from forerun.workflow.experiment import Experiment
 from forerun.workflow.extending import source_file, write_extension
-from forerun.workflow.learning_folder import LearningFolder, State, Trial
+from forerun.workflow.learning.folder import LearningFolder, State, Trial
+from forerun.workflow.learning.trial_plan import TrialPlanner
+from forerun.workflow.learning.trial_runner import Ended, TrialRunner
 from forerun.workflow.loading import PathLike, Source, load_tables, naming
 from forerun.workflow.overrides import Overrides, apply_overrides
-from forerun.workflow.trial_plan import TrialPlanner
-from forerun.workflow.trial_runner import Ended, TrialRunner
 
 # With "nominal", feedback would steer to the model's response to the tape, and so undo exactly
 # the part of the tape that makes up for the model's error.

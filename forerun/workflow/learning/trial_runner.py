@@ -13,9 +13,9 @@ from forerun.recording.samples import Samples
 from forerun.runtime.result import Result
 from forerun.runtime.simulation import simulate_plan
 from forerun.units import with_unit
-from forerun.workflow.learning_folder import LearningFolder, State, Trial
+from forerun.workflow.learning.folder import LearningFolder, State, Trial
+from forerun.workflow.learning.trial_plan import TrialPlanner
 from forerun.workflow.running import run_attended
-from forerun.workflow.trial_plan import TrialPlanner
 
 _GO_ON = "Bring the plant to its start, and go on with --resume."
 _FAULTS_OF_A_TAPE = ("output_range", "following_error", "saturation")

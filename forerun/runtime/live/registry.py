@@ -11,7 +11,7 @@ from pathlib import Path
 
 from forerun.errors import InputError
 from forerun.outputs import replacing
-from forerun.runtime.endpoints import is_listening, socket_file
+from forerun.runtime.live.endpoints import is_listening, socket_file
 
 FOLDER_VARIABLE = "FORERUN_RUNTIME_DIR"
 

@@ -14,9 +14,9 @@ from typing import Any
 import zmq
 
 from forerun.errors import ForerunError, InputError
-from forerun.runtime.curve import Admission, fresh_keys
-from forerun.runtime.endpoints import bind, socket_file
-from forerun.runtime.registry import Entry, private_folder, register
+from forerun.runtime.live.curve import Admission, fresh_keys
+from forerun.runtime.live.endpoints import bind, socket_file
+from forerun.runtime.live.registry import Entry, private_folder, register
 
 Reply = dict[str, Any]
 

@@ -16,8 +16,8 @@ from forerun.errors import InputError
 from forerun.recording.plan_store import save_plan
 from forerun.recording.samples import Samples
 from forerun.runtime.attendant import Attendant, Steerable
-from forerun.runtime.endpoints import DEFAULT_ENDPOINT, bind, socket_file
 from forerun.runtime.events import Event
+from forerun.runtime.live.endpoints import DEFAULT_ENDPOINT, bind, socket_file
 from forerun.runtime.settings import Settings
 
 PROTOCOL_VERSION = 1

@@ -22,10 +22,11 @@ from forerun.drivers.serial.protocol import Hello, Refusal, Welcome
 from forerun.drivers.sim import SimulatedDevice
 from forerun.plan import Plan
 from forerun.recording.writer import Recorder, RecordingFailed
-from forerun.runtime import events, plant_ticks
+from forerun.runtime import events
 from forerun.runtime.engine import Stop
 from forerun.runtime.exchange import Exchange
 from forerun.runtime.platform import timing
+from forerun.runtime.serving import ticks as plant_ticks
 from forerun.runtime.signals import on_stop_signal
 from forerun.units import with_unit
 

@@ -11,9 +11,9 @@ import zmq
 
 from forerun.errors import InputError
 from forerun.recording.samples import Samples
-from forerun.runtime import wire
-from forerun.runtime.endpoints import DEFAULT_ENDPOINT, connect, full_endpoint
-from forerun.runtime.registry import find_run, live_runs
+from forerun.runtime.live import wire
+from forerun.runtime.live.endpoints import DEFAULT_ENDPOINT, connect, full_endpoint
+from forerun.runtime.live.registry import find_run, live_runs
 
 _MAX_MESSAGE_BYTES = 96 * 2**20  # the largest plan, in base64
 _EVENTS_KEPT = 10_000

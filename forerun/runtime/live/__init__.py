@@ -1,0 +1,1 @@
+"""Telemetry and commands: how other processes follow and steer a run."""

@@ -1,0 +1,1 @@
+"""The double as a serial device, for `forerun plant`."""
