@@ -9,7 +9,7 @@ import numpy as np
 
 from forerun.arrays import Floats
 from forerun.errors import DesignError
-from forerun.offline_design.inverse import FORGOTTEN
+from forerun.offline_design.continuous.inverse import FORGOTTEN
 from forerun.plan import Tape
 from forerun.units import with_unit
 from forerun.waveform import Waveform

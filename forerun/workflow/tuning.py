@@ -9,9 +9,9 @@ from forerun.errors import InputError
 from forerun.offline_design.feedback import MARGINAL
 from forerun.offline_design.linear import spectral_radius
 from forerun.offline_design.model import Model
-from forerun.offline_design.single_loop import single_loop
+from forerun.offline_design.single_loop.plant import single_loop
+from forerun.offline_design.single_loop.tuning import Request, propose_feedback
 from forerun.offline_design.stability import Margins
-from forerun.offline_design.tuning import Request, propose_feedback
 from forerun.units import parse_frequency, with_unit
 from forerun.workflow.design import output_path
 from forerun.workflow.experiment import Experiment

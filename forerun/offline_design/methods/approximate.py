@@ -9,10 +9,7 @@ import numpy as np
 
 from forerun.arrays import Complexes
 from forerun.errors import DesignError
-from forerun.offline_design.inverse import is_on_axis
-from forerun.offline_design.methods.interface import Design, Problem
-from forerun.offline_design.sampled_filter import sample_filter
-from forerun.offline_design.targets import (
+from forerun.offline_design.approximation.targets import (
     TargetOptions,
     find_target,
     previewed_delay,
@@ -20,6 +17,9 @@ from forerun.offline_design.targets import (
     reciprocal,
     roughness_notes,
 )
+from forerun.offline_design.approximation.taylor_hold import sample_filter
+from forerun.offline_design.continuous.inverse import is_on_axis
+from forerun.offline_design.methods.interface import Design, Problem
 from forerun.plan import WeightsPlayer
 from forerun.plant import Roots
 

@@ -11,10 +11,10 @@ import scipy.linalg
 
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
-from forerun.offline_design.factors import bounded_lag, decay_rates, factorise, written_zero
-from forerun.offline_design.inverse import FORGOTTEN, steady_inverse
+from forerun.offline_design.continuous.inverse import FORGOTTEN, steady_inverse
 from forerun.offline_design.methods.interface import Design, NoOptions, Problem
 from forerun.offline_design.roots import evaluate_roots
+from forerun.offline_design.sampled.factors import bounded_lag, decay_rates, factorise, written_zero
 from forerun.offline_design.tapes import first_significant, span_of
 from forerun.offline_design.verification import verify_tracking
 from forerun.plan import TapePlayer

@@ -16,10 +16,10 @@ from pydantic import Field
 
 from forerun.arrays import Floats
 from forerun.errors import DesignError
-from forerun.offline_design.inverse import steady_inverse
-from forerun.offline_design.lifting import Frame, lift_frame
+from forerun.offline_design.continuous.exact_input import ExactInput, exact_input, first_tick
+from forerun.offline_design.continuous.inverse import steady_inverse
+from forerun.offline_design.continuous.lifting import Frame, lift_frame
 from forerun.offline_design.methods.interface import Design, Problem
-from forerun.offline_design.preactuated import ExactInput, exact_input, first_tick
 from forerun.offline_design.verification import verify_tracking
 from forerun.plan import LiftedPlayer
 from forerun.schema.base import Count, Table

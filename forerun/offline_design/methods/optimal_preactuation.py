@@ -13,13 +13,13 @@ import numpy as np
 
 from forerun.arrays import Floats
 from forerun.errors import DesignError
-from forerun.offline_design.error_bound import least_possible_error
-from forerun.offline_design.factors import decay_rates
-from forerun.offline_design.ideal import Ideal, find_ideal, ideal_states
 from forerun.offline_design.linear import held
 from forerun.offline_design.methods.interface import Design, NoOptions, Problem
 from forerun.offline_design.model import Model
-from forerun.offline_design.rejoining import Change, Window, least_worst_change
+from forerun.offline_design.preactuation.error_bound import least_possible_error
+from forerun.offline_design.preactuation.ideal import Ideal, find_ideal, ideal_states
+from forerun.offline_design.preactuation.rejoining import Change, Window, least_worst_change
+from forerun.offline_design.sampled.factors import decay_rates
 from forerun.offline_design.verification import verify_tracking
 from forerun.plant import StateSpace
 

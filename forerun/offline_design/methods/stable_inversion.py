@@ -6,9 +6,9 @@ The hold delays it by half a period, which leaves an error of about half a perio
 import math
 from dataclasses import replace
 
-from forerun.offline_design.inverse import steady_inverse
+from forerun.offline_design.continuous.exact_input import exact_input, first_tick
+from forerun.offline_design.continuous.inverse import steady_inverse
 from forerun.offline_design.methods.interface import Design, Problem
-from forerun.offline_design.preactuated import exact_input, first_tick
 from forerun.plan import TapePlayer
 from forerun.schema.base import Table
 from forerun.waveform import SNAP

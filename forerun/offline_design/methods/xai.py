@@ -9,16 +9,16 @@ from pydantic import BeforeValidator, Field
 
 from forerun.arrays import Floats
 from forerun.errors import DesignError, InputError
-from forerun.offline_design.methods.interface import Design, Problem
-from forerun.offline_design.model import Model
-from forerun.offline_design.references.smoothness import require_derivatives
-from forerun.offline_design.targets import (
+from forerun.offline_design.approximation.targets import (
     TargetOptions,
     delay_factor,
     find_target,
     previewed_delay,
     roughness_notes,
 )
+from forerun.offline_design.methods.interface import Design, Problem
+from forerun.offline_design.model import Model
+from forerun.offline_design.references.smoothness import require_derivatives
 from forerun.plan import WeightsPlayer
 from forerun.plant import Roots
 from forerun.schema.base import Count, Word

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from forerun.arrays import Complexes, Floats
-from forerun.offline_design.inverse import FORGOTTEN
+from forerun.offline_design.continuous.inverse import FORGOTTEN
 from forerun.offline_design.linear import respond, spectral_radius
 from forerun.offline_design.squaring.optimal import (
     MOST_INTEGRATORS,

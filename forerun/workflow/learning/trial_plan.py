@@ -8,8 +8,15 @@ import numpy as np
 
 from forerun.arrays import Floats
 from forerun.errors import DesignError, InputError
-from forerun.offline_design.learning import FADE, Learner, Window, default_cutoff, fade, lead_time
-from forerun.offline_design.single_loop import single_loop
+from forerun.offline_design.single_loop.learning import (
+    FADE,
+    Learner,
+    Window,
+    default_cutoff,
+    fade,
+    lead_time,
+)
+from forerun.offline_design.single_loop.plant import single_loop
 from forerun.plan import Feedforward, Limits, Plan, Tape, TapePlayer
 from forerun.recording.samples import Samples
 from forerun.runtime.simulation import simulate_plan

@@ -8,7 +8,7 @@ import numpy as np
 
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
-from forerun.offline_design.panels import Panels, merged, resolving
+from forerun.offline_design.continuous.panels import Panels, merged, resolving
 from forerun.plant import Roots
 from forerun.waveform import SNAP, Waveform
 

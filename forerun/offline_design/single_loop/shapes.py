@@ -11,7 +11,7 @@ from forerun.errors import DesignError
 from forerun.offline_design.feedback import MARGINAL
 from forerun.offline_design.linear import evaluate
 from forerun.offline_design.model import Model
-from forerun.offline_design.single_loop import continuous_roots
+from forerun.offline_design.single_loop.plant import continuous_roots
 
 _POINTS_A_DECADE = 40
 _PHASE_STEP = 0.2

@@ -9,9 +9,9 @@ import numpy as np
 from forerun.arrays import Floats
 from forerun.errors import DesignError, InputError
 from forerun.offline_design.feedback import build_feedback
-from forerun.offline_design.loop_bounds import LoopBounds
-from forerun.offline_design.loop_shape import LoopFamily, Shapes
 from forerun.offline_design.model import Model
+from forerun.offline_design.single_loop.bounds import LoopBounds
+from forerun.offline_design.single_loop.shapes import LoopFamily, Shapes
 from forerun.offline_design.stability import Margins, find_margins
 from forerun.schema.feedback import FeedbackTable
 from forerun.units import with_unit

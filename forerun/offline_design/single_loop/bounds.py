@@ -10,7 +10,7 @@ import numpy as np
 from forerun.arrays import Complexes
 from forerun.offline_design.feedback import MARGINAL
 from forerun.offline_design.model import Model
-from forerun.offline_design.single_loop import continuous_roots
+from forerun.offline_design.single_loop.plant import continuous_roots
 from forerun.units import with_unit
 
 # With this margin, one real zero z allows a crossover of z/2, which is the usual rule.

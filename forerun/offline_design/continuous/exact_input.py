@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass
 
 from forerun.arrays import Floats
-from forerun.offline_design.inverse import (
+from forerun.offline_design.continuous.inverse import (
     lead_time,
     require_zeros_off_axis,
     settling_time,
     stable_inverse,
 )
+from forerun.offline_design.continuous.panels import Panels
 from forerun.offline_design.methods.interface import Problem
-from forerun.offline_design.panels import Panels
 from forerun.offline_design.tapes import Span, first_significant, span_of
 from forerun.plant import Roots
 from forerun.units import split_ticks

@@ -4,7 +4,7 @@ import pytest
 import forerun
 from forerun.errors import DesignError, InputError
 from forerun.files.models import write_model
-from forerun.offline_design.bands import Bands, exchange_taps, grid_taps
+from forerun.offline_design.periodic.bands import Bands, exchange_taps, grid_taps
 from forerun.plant import Plant, Roots
 from tests.plants import experiment, random_roots, zpk
 

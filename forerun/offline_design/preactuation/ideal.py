@@ -8,7 +8,7 @@ import scipy.linalg
 
 from forerun.arrays import Floats
 from forerun.errors import DesignError
-from forerun.offline_design.inverse import FORGOTTEN
+from forerun.offline_design.continuous.inverse import FORGOTTEN
 from forerun.offline_design.linear import respond
 from forerun.offline_design.methods import design_method
 from forerun.offline_design.methods.interface import Problem

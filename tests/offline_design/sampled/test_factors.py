@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 from forerun.errors import DesignError
-from forerun.offline_design.factors import factorise
 from forerun.offline_design.linear import spectral_radius
 from forerun.offline_design.model import Model
 from forerun.offline_design.roots import evaluate_roots
+from forerun.offline_design.sampled.factors import factorise
 from forerun.plant import Plant, Roots
 from tests.plants import random_roots
 

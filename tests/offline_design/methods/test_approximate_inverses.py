@@ -7,7 +7,7 @@ import pytest
 
 import forerun
 from forerun.errors import DesignError, InputError
-from forerun.offline_design.inverse import stable_inverse
+from forerun.offline_design.continuous.inverse import stable_inverse
 from forerun.offline_design.transfer import error_responses, feedforward_response
 from forerun.plant import Roots
 from tests.plants import experiment, flexible, random_roots, zpk

@@ -20,7 +20,7 @@ from forerun.arrays import Complexes, Floats
 from forerun.offline_design.feedback import controller_system
 from forerun.offline_design.linear import evaluate
 from forerun.offline_design.model import Model
-from forerun.offline_design.single_loop import continuous_roots
+from forerun.offline_design.single_loop.plant import continuous_roots
 from forerun.plan import Feedback, Limits
 from forerun.plant import StateSpace
 

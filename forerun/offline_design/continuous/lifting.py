@@ -13,7 +13,14 @@ import numpy as np
 import scipy.linalg
 
 from forerun.arrays import Complexes, Floats
-from forerun.offline_design.panels import ORDER, Panels, merged, nodes, resolving, weights
+from forerun.offline_design.continuous.panels import (
+    ORDER,
+    Panels,
+    merged,
+    nodes,
+    resolving,
+    weights,
+)
 
 _NODES_AT_ONCE = 2**15
 

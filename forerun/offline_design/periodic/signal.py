@@ -12,13 +12,13 @@ from forerun.arrays import Complexes, Floats, Integers
 from forerun.errors import DesignError, InputError
 from forerun.files.models import read_uncertainty
 from forerun.files.text import naming
-from forerun.offline_design.bands import Bands
-from forerun.offline_design.factors import Factors, factorise
-from forerun.offline_design.filtering import filter_design
-from forerun.offline_design.harmonics import Harmonics, harmonics_of
 from forerun.offline_design.methods.interface import Design, Problem
-from forerun.offline_design.periodic_options import PeriodicOptions
+from forerun.offline_design.periodic.bands import Bands
+from forerun.offline_design.periodic.harmonics import Harmonics, harmonics_of
+from forerun.offline_design.periodic.options import PeriodicOptions
 from forerun.offline_design.references import build_waveform
+from forerun.offline_design.sampled.factors import Factors, factorise
+from forerun.offline_design.sampled.filter_design import filter_design
 from forerun.plan import FilterPlayer
 from forerun.plant import StateSpace
 from forerun.units import split_ticks, with_unit

@@ -1,0 +1,1 @@
+"""What the approximate inverses in continuous time share."""

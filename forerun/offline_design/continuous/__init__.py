@@ -1,0 +1,1 @@
+"""The stable inverse in continuous time, and its lifting to frames of held inputs."""

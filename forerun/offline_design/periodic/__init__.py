@@ -1,0 +1,1 @@
+"""FIR filters for a periodic reference or disturbance."""

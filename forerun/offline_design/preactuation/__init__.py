@@ -1,0 +1,1 @@
+"""The least worst error within a preactuation time and the limits."""

@@ -1,0 +1,1 @@
+"""The sampled plant as roots in z, and its inverses."""

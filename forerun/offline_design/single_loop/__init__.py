@@ -1,0 +1,1 @@
+"""Tuning and learning, which work on a plant with one output."""
