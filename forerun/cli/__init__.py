@@ -2,7 +2,6 @@
 
 import gc
 import importlib
-import json
 import logging
 import os
 import signal
@@ -11,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from forerun.cli.usage import Command, Group, print_refusal
 from forerun.errors import ForerunError
 from forerun.version import __version__
 
@@ -41,6 +41,7 @@ def _root(
 
 def build_app(only: str | None = None) -> typer.Typer:
     app = typer.Typer(
+        cls=Group,
         callback=_root,
         no_args_is_help=True,
         add_completion=False,
@@ -52,7 +53,7 @@ def build_app(only: str | None = None) -> typer.Typer:
     for panel, names in COMMANDS.items():
         for name in [name for name in names if name == only or not known]:
             module = importlib.import_module(f"{__name__}.commands.{name}")
-            app.command(name, rich_help_panel=panel)(module.command)
+            app.command(name, cls=Command, rich_help_panel=panel)(module.command)
     return app
 
 
@@ -75,6 +76,5 @@ def main() -> None:
         build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="forerun")
     except ForerunError as error:
         print(error, file=sys.stderr)
-        if "--json" in sys.argv:
-            print(json.dumps({"error": str(error)}))
+        print_refusal(str(error))
         sys.exit(2)

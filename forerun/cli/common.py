@@ -1,13 +1,19 @@
 """The arguments that commands share, and how they print."""
 
+import sys
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
 if TYPE_CHECKING:
     from forerun.plan import Plan
     from forerun.runtime.result import Result
+    from forerun.workflow.checking import Check
+
+Ended = TypeVar("Ended", "Result", "Check")
 
 Experiment = Annotated[
     str, typer.Argument(metavar="EXP", help="An experiment file, or the name of a ready one.")
@@ -60,16 +66,16 @@ def show(renderable: Any, stderr: bool = False) -> None:
     print(text.encode(encoding, "replace").decode(encoding), file=console.file, flush=True)
 
 
-def finish(result: "Result", as_json: bool) -> None:
-    """Print a run's result, and leave with its status."""
-    import sys
-    from contextlib import suppress
+def absolute(path: Path | None) -> str | None:
+    """A path as JSON gives it."""
+    return str(path.expanduser().absolute()) if path else None
 
-    from forerun.views.summaries import result_summary
 
+def finish(result: Ended, summary: Callable[[Ended], Any], as_json: bool) -> None:
+    """Print what a run or a check came to, and leave with its status."""
     with suppress(OSError):  # after a hang-up there is no terminal to print to
         if not as_json:
-            show(result_summary(result))
+            show(summary(result))
         else:
             for line in filter(None, [*result.warnings, result.message]):
                 print(line, file=sys.stderr)
@@ -79,8 +85,6 @@ def finish(result: "Result", as_json: bool) -> None:
 
 def ask_to_energise(plan: "Plan") -> bool:
     """Show what is about to happen. Where no one can answer, the answer is no."""
-    import sys
-
     from forerun.views.summaries import design_summary
 
     if not sys.stdin or not sys.stdin.isatty():

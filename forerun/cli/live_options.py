@@ -12,6 +12,7 @@ Port = Annotated[
     int,
     typer.Option(
         "--port",
+        metavar="PORT",
         min=0,
         max=65535,
         help="The page's port on loopback; any free one by default.",

@@ -5,13 +5,14 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from forerun.errors import DeviceError
 
 # TMPDIR differs from user to user, and every user must meet the same lock.
 _FOLDER = Path(tempfile.gettempdir() if sys.platform == "win32" else "/tmp")
+_FOR_ALL = 0o444
 
 
 @contextmanager
@@ -20,10 +21,7 @@ def hold(resources: Iterable[str]) -> Iterator[None]:
     with ExitStack() as held:
         for resource in resources:
             path = _FOLDER / f"forerun-{hashlib.sha256(resource.encode()).hexdigest()[:16]}.lock"
-            try:
-                descriptor = os.open(path, os.O_RDONLY)
-            except FileNotFoundError:
-                descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o444)
+            descriptor = _open(path)
             held.callback(os.close, descriptor)
             try:
                 _lock(descriptor)
@@ -32,6 +30,22 @@ def hold(resources: Iterable[str]) -> Iterator[None]:
                     f"{resource} is in use by another run of Forerun. Stop that one first."
                 ) from None
         yield
+
+
+def _open(path: Path) -> int:
+    try:
+        with suppress(FileNotFoundError):
+            return os.open(path, os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, _FOR_ALL)
+    except OSError as error:
+        raise DeviceError(
+            f"The device's lock, {path}, cannot be opened: {error.strerror}. If no run is live, "
+            "remove it."
+        ) from None
+    if sys.platform != "win32":
+        with suppress(OSError):  # another user may have made it just now
+            os.fchmod(descriptor, _FOR_ALL)  # a strict umask would shut the next user out
+    return descriptor
 
 
 def _lock(descriptor: int) -> None:

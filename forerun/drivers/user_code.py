@@ -3,6 +3,7 @@
 import hashlib
 import sys
 import traceback
+from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -23,7 +24,8 @@ def load_from(path: Path, name: str, key: str) -> Any:
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))  # for the modules beside it, but after all others
     try:
-        exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
+        with redirect_stdout(sys.stderr):  # what it prints must not get into --json
+            exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(f"{path.name} cannot be loaded: {describe(error, path)}") from None
     if not callable(found := getattr(module, name, None)):

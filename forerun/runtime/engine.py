@@ -36,6 +36,14 @@ class Stop:
         return self.cause >= stops.FIRST_FAULT
 
 
+def signalled(tick: int, number: int) -> Stop:
+    return Stop(stops.SIGNALLED, tick, f"Stopped by {signal.Signals(number).name}.", number)
+
+
+def unsafe_warning(why: object) -> str:
+    return f"THE SAFE INPUT IS NOT CONFIRMED. Switch the amplifier off. {why}"
+
+
 class Engine:
     """A plan bound to a device, a clock and an exchange."""
 
@@ -92,7 +100,7 @@ class Engine:
         guards, tick = self.loop.guards, self._plan.first_tick + self.loop.pace.count
         cause, value = guards.stop, guards.stop_value
         if cause == stops.SIGNALLED:
-            return Stop(cause, tick, f"Stopped by {signal.Signals(int(value)).name}.", int(value))
+            return signalled(tick, int(value))
         if cause == stops.DRIVER_ERROR:
             return Stop(cause, tick, self._device.explain(int(value)))
         if cause == stops.LAW_ERROR:

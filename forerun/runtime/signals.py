@@ -1,4 +1,4 @@
-"""Turns the signals that would kill a process into a request to stop."""
+"""The signals that would kill a process: as a request to stop, and in its exit status."""
 
 import signal
 import threading
@@ -6,6 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+
+
+def exit_status(fault: bool, number: int | None) -> int:
+    """3 after a fault, 128 + n after signal n, and otherwise 0."""
+    return 3 if fault else 128 + number if number else 0
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from forerun.recording.writer import Recorder, RecordingFailed
 from forerun.runtime import events
 from forerun.runtime.attendant import Attendant
 from forerun.runtime.child import LoopProcess
-from forerun.runtime.engine import Stop
+from forerun.runtime.engine import Stop, unsafe_warning
 from forerun.runtime.exchange import Exchange
 from forerun.runtime.messages import Ended, Go
 from forerun.runtime.result import Result, Tally
@@ -168,9 +168,8 @@ class Supervisor:
         if self._recording_failure and (stop.cause == stops.RECORDING_FAILED or not stop.is_fault):
             stop = Stop(stops.RECORDING_FAILED, stop.tick, self._recording_failure)
         if unsafe:
-            warning = f"THE SAFE INPUT IS NOT CONFIRMED. Switch the amplifier off. {unsafe}"
             cause = stop.cause if stop.is_fault else stops.DRIVER_ERROR
-            stop = Stop(cause, stop.tick, f"{stop.message} {warning}".strip())
+            stop = Stop(cause, stop.tick, f"{stop.message} {unsafe_warning(unsafe)}".strip())
         return stop
 
     @property

@@ -1,7 +1,7 @@
 """An identified model as a few lines of text."""
 
 import math
-from collections.abc import Mapping
+from pathlib import Path
 
 from rich.console import Group
 from rich.table import Table
@@ -21,9 +21,7 @@ def headline(found: Identification, name: str) -> str:
     return f"{name}: order {len(found.poles)} with {len(found.zeros)} zero(s)"
 
 
-def identification_summary(
-    found: Identification, name: str, written: Mapping[str, object]
-) -> Group:
+def identification_summary(found: Identification, name: str, model: Path | None) -> Group:
     response, best = found.response, found.suggested
     low, high = (with_unit(hertz, "Hz") for hertz in response.frequency[[0, -1]])
     delay = with_unit(found.delay, "s", 4)
@@ -38,7 +36,7 @@ def identification_summary(
         ("misfit", _misfit(found.misfit)),
         ("validation", f"{_misfit(found.validation)}, on {found.validated_on}"),
         ("suggested", f"--order {best.order} --zeros {best.zeros}"),
-        *((label, str(path)) for label, path in written.items() if path),
+        *([("model", str(model))] if model else []),
     ]
     notes = (Text(note, "yellow") for note in found.notes)
     return Group(block(headline(found, name), rows), Text(), _orders(found), *notes)

@@ -16,10 +16,12 @@ from forerun.drivers.interface import FRESH, Device
 from forerun.drivers.lock import hold
 from forerun.errors import DesignError, DeviceError, InputError
 from forerun.plan import Plan
-from forerun.runtime.signals import on_stop_signal
+from forerun.runtime.engine import unsafe_warning
+from forerun.runtime.signals import exit_status, on_stop_signal
+from forerun.schema.base import normal_word
 from forerun.schema.feedback import FeedbackTable
-from forerun.units import with_unit
-from forerun.workflow.design import require_trust
+from forerun.units import parse_time, with_unit
+from forerun.workflow.consent import require_trust
 from forerun.workflow.loading import Source, load_experiment, naming
 from forerun.workflow.overrides import Overrides
 from forerun.workflow.planner import Planner
@@ -76,7 +78,7 @@ class Check:
 
     @property
     def exit_status(self) -> int:
-        return 3 if self.fault else 128 + self.signal if self.signal else 0
+        return exit_status(self.fault, self.signal)
 
     def as_dict(self) -> dict[str, Any]:
         """What --json prints."""
@@ -86,7 +88,7 @@ class Check:
 
 def check(
     experiment: Source,
-    duration: float = 3.0,
+    duration: float | str = 3.0,
     *,
     overrides: Overrides | None = None,
     allow_code: bool = False,
@@ -96,14 +98,13 @@ def check(
 
     Args:
         experiment: As for `design`. Neither its feedforward nor its control law is needed.
-        duration: Seconds; infinity lasts until Ctrl-C.
+        duration: Seconds, or text such as "3 s". Infinity, or "forever", lasts until Ctrl-C.
         progress: Called with the figures so far, ten times a second.
 
     Raises:
         DeviceError: The device cannot be opened. A later failure is the result's `fault`.
     """
-    if not duration > 0:
-        raise InputError("the duration of a check must be more than 0.")
+    seconds = _seconds(duration)
     plan, warnings = _plan(experiment, overrides, allow_code)
     declared = driver_options(plan).declare(plan.period, plan.inputs, plan.outputs)
     signals: list[int] = []
@@ -117,13 +118,23 @@ def check(
         device = open_device(plan)
         try:
             probe = _Probe(plan, device, warnings)
-            message = probe.run(duration, lambda: bool(signals), progress)
+            message = probe.run(seconds, lambda: bool(signals), progress)
         finally:
             unsafe = _close(device)
     message = f"{message} {unsafe}".strip()
     return replace(
         probe.figures(), fault=bool(message), message=message, signal=next(iter(signals), None)
     )
+
+
+def _seconds(duration: float | str) -> float:
+    if isinstance(duration, str):
+        endless = normal_word(duration) in ("forever", "inf")
+        with naming("--duration"):
+            duration = math.inf if endless else parse_time(duration)
+    if not duration > 0:
+        raise InputError("the duration of a check must be more than 0.")
+    return duration
 
 
 def _plan(source: Source, overrides: Overrides | None, allow_code: bool) -> tuple[Plan, list[str]]:
@@ -144,7 +155,7 @@ def _close(device: Device) -> str:
     try:
         device.close()
     except DeviceError as error:
-        return f"THE SAFE INPUT IS NOT CONFIRMED. Switch the amplifier off. {error}"
+        return unsafe_warning(error)
     return ""
 
 

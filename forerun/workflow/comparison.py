@@ -10,7 +10,7 @@ from forerun.offline_design.methods.auto import CANDIDATES, least
 from forerun.runtime.result import Result
 from forerun.runtime.simulation import simulate_plan
 from forerun.schema.base import normal_word
-from forerun.workflow.design import require_trust
+from forerun.workflow.consent import require_trust
 from forerun.workflow.experiment import require_method
 from forerun.workflow.loading import Source, load_experiment, naming
 from forerun.workflow.overrides import Overrides

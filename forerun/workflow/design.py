@@ -1,16 +1,14 @@
 """`design` and `simulate`."""
 
 from collections.abc import Callable
-from pathlib import Path
 
-from forerun.errors import InputError
-from forerun.outputs import check_writable
 from forerun.plan import Plan
 from forerun.recording.plan_store import save_plan
 from forerun.runtime.result import Result
 from forerun.runtime.simulation import simulate_plan
-from forerun.schema.base import normal_word
-from forerun.workflow.loading import PathLike, Source, load_experiment, naming, stored_plan
+from forerun.workflow.consent import require_trust
+from forerun.workflow.destinations import output_path
+from forerun.workflow.loading import PathLike, Source, load_experiment, naming
 from forerun.workflow.overrides import Overrides
 from forerun.workflow.planner import Planner
 
@@ -78,34 +76,6 @@ def simulate(
         return simulate_plan(
             plan, path, overwrite=overwrite, intersample=intersample, progress=progress
         )
-
-
-def output_path(output: PathLike | None, overwrite: bool) -> Path | None:
-    """Checked now, so that no work is done for a file that cannot be written."""
-    if output is None:
-        return None
-    path = Path(output).expanduser()
-    check_writable(path, overwrite)
-    return path
-
-
-def require_trust(experiment: Source, allow_code: bool, on_device: bool) -> Plan | None:
-    """The plan that `experiment` is or holds, if any.
-
-    A plan file looks like mere data, so the user's code that it names is not run unasked.
-    """
-    stored = stored_plan(experiment)
-    if stored is None or allow_code or isinstance(experiment, Plan):
-        return stored
-    # Overrides make a new plan from the stored experiment, which need not agree with the old one.
-    tables = stored.experiment
-    kinds = (stored.driver.kind, normal_word(str(tables.get("driver", {}).get("kind"))))
-    if stored.law or tables.get("feedback", {}).get("law") or (on_device and "python" in kinds):
-        raise InputError(
-            f"{experiment} names a control law or driver of the user's own, and would run that "
-            "code. If you trust it, give --allow-code."
-        )
-    return stored
 
 
 def runnable_plan(

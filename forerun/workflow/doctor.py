@@ -77,6 +77,7 @@ def diagnose(
     overrides: Overrides | None = None,
     seconds: float = 1.0,
     progress: Callable[[float], None] | None = None,
+    allow_code: bool = False,
 ) -> Diagnosis:
     """Run the loop on the double for `seconds` at each period. No device is opened."""
     if not 0 < seconds <= _LONGEST_SECONDS:
@@ -88,7 +89,7 @@ def diagnose(
     plans = {period: runnable_plan(_idle(period), None, False, False) for period in PERIODS}
     featured = _FEATURED
     if experiment is not None:
-        plan = runnable_plan(experiment, overrides, allow_code=False, on_device=False)
+        plan = runnable_plan(experiment, overrides, allow_code, on_device=False)
         featured, plans[plan.period] = plan.period, plan
     trials = {}
     with ExitStack() as cleanup:

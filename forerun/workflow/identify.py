@@ -18,8 +18,6 @@ from forerun.outputs import check_writable
 from forerun.units import parse_frequency, parse_period, parse_time
 from forerun.workflow.measurements import Column, Reading, read_measurement
 
-__all__ = ["Identification", "identify"]
-
 
 def identify(
     source: Any,
@@ -75,7 +73,7 @@ def identify(
     seconds = None if period is None else _quantity("period", period, parse_period)
     if seconds == 0:
         raise InputError("--period must be more than 0.")
-    path = None if output is None else Path(output)
+    path = None if output is None else Path(output).expanduser()
     if path:
         _check_model_path(path, overwrite, source, validate)
     columns = [name.strip() for name in frf.split(",")] if isinstance(frf, str) else frf
@@ -106,7 +104,8 @@ def _check_model_path(path: Path, overwrite: bool, *sources: Any) -> None:
             "or, to name the output's column, use --y."
         )
     for source in sources:
-        if isinstance(source, str | os.PathLike) and Path(source).resolve() == path.resolve():
+        is_file = isinstance(source, str | os.PathLike)
+        if is_file and Path(source).expanduser().resolve() == path.resolve():
             raise InputError(f"{path} holds the measurements. Choose another name for the model.")
     check_writable(path, overwrite)
 

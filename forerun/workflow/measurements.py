@@ -63,7 +63,7 @@ class Measurement(NamedTuple):
 
 def read_measurement(source: Any, reading: Reading) -> Measurement:
     if isinstance(source, str | os.PathLike):
-        path = Path(source)
+        path = Path(source).expanduser()
         if path.suffix.lower() == ".mat" or not is_hdf5(path):
             return _from_table(read_table(path), reading)
         source = Recording(path)

@@ -29,7 +29,7 @@ def copy_ready(name: str, output: Path | None, overwrite: bool) -> Path:
     name = name.removesuffix(".toml")
     if name not in ready:
         raise InputError(f'There is no ready experiment "{name}". {did_you_mean(name, ready)}')
-    path = output or Path(f"{name}.toml")
+    path = output.expanduser() if output else Path(f"{name}.toml")
     check_writable(path, overwrite)
     with replacing(path) as partial:
         partial.write_bytes(ready[name].read_bytes())

@@ -1,13 +1,11 @@
 """`run`."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
 from forerun.drivers import driver_options
 from forerun.drivers.lock import hold
-from forerun.errors import InputError
 from forerun.outputs import fresh_name
 from forerun.plan import Plan
 from forerun.recording.writer import Recorder
@@ -18,7 +16,9 @@ from forerun.runtime.live.telemetry import Publisher
 from forerun.runtime.result import Result
 from forerun.runtime.simulation import simulate_plan
 from forerun.runtime.supervisor import Supervisor
-from forerun.workflow.design import output_path, runnable_plan
+from forerun.workflow.consent import Consent, require_consent
+from forerun.workflow.design import runnable_plan
+from forerun.workflow.destinations import file_stem, output_path
 from forerun.workflow.live.steering import Steering
 from forerun.workflow.loading import PathLike, Source
 from forerun.workflow.overrides import Overrides
@@ -39,7 +39,7 @@ def run(
     commands: str | None = None,
     key: PathLike | None = None,
     client_keys: Sequence[PathLike] = (),
-    yes: bool = False,
+    yes: Consent = False,
 ) -> Result:
     """Run in real time on the experiment's driver, and return when the device is safe again.
 
@@ -54,7 +54,8 @@ def run(
             user on this machine are always taken.
         key: With `commands`, this run's .key_secret file.
         client_keys: With `commands`, the .key files of the clients to admit.
-        yes: Consent to energise hardware. Without it, a hardware driver is refused.
+        yes: Consent to energise hardware, or a function that is asked with the plan. Without it,
+            a hardware driver is refused.
     """
     return run_attended(
         experiment,
@@ -66,7 +67,7 @@ def run(
         commands=commands,
         key=key,
         client_keys=client_keys,
-        confirm=lambda _: yes,
+        confirm=yes,
     )
 
 
@@ -81,7 +82,7 @@ def run_attended(
     commands: str | None = None,
     key: PathLike | None = None,
     client_keys: Sequence[PathLike] = (),
-    confirm: Callable[[Plan], bool],
+    confirm: Consent,
     on_publishing: Callable[[str], None] | None = None,
     attendants: Sequence[Attendant] = (),
     process: LoopProcess | None = None,
@@ -90,7 +91,7 @@ def run_attended(
     """`run`, for those who follow it as it goes.
 
     Args:
-        confirm: Asked before a hardware device is opened.
+        confirm: Needed before a hardware device is opened.
         on_publishing: Given the telemetry's endpoint before the device is opened. It may wait.
         process: A loop process that was started early. It is closed here.
         stalls: If given, the loop runs on a virtual clock with this lateness.
@@ -103,18 +104,14 @@ def run_attended(
         steering = cleanup.enter_context(Steering(publisher.endpoint, commands, key, client_keys))
         plan = runnable_plan(experiment, overrides, allow_code, on_device=True)
         predicted = _predict(plan)
-        if plan.driver.hardware and not confirm(plan):
-            raise InputError(
-                f"This run would energise hardware through the {plan.driver.kind} driver, and was "
-                "not confirmed. Give --yes, or yes=True."
-            )
+        require_consent(plan, confirm)
         if on_publishing:
             on_publishing(from_this_machine(publisher.endpoint))
         declared = driver_options(plan).declare(plan.period, plan.inputs, plan.outputs)
         cleanup.enter_context(hold(declared.resources))
         cleanup.callback(process.close)  # the device must be closed before the lock goes
         exchange, host = process.prepare(plan, stalls)
-        path = path or fresh_name(re.sub(r"[^\w.-]+", "-", plan.name).strip(".-")[:80] or "run")
+        path = path or fresh_name(file_stem(plan.name))
         recorder = Recorder(path, plan, host, overwrite)
         cleanup.callback(recorder.close)
         attendants = [steering, publisher, *attendants]

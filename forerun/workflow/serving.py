@@ -12,7 +12,8 @@ from forerun.recording.writer import Recorder
 from forerun.runtime.serving.link import ServedPort
 from forerun.runtime.serving.server import PlantServer, Served
 from forerun.units import with_unit
-from forerun.workflow.design import output_path
+from forerun.workflow.consent import require_trust
+from forerun.workflow.destinations import output_path
 from forerun.workflow.experiment import Experiment
 from forerun.workflow.loading import PathLike, Source, load_experiment, naming
 from forerun.workflow.overrides import Overrides
@@ -28,6 +29,7 @@ def serve_plant(
     *,
     overrides: Overrides | None = None,
     overwrite: bool = False,
+    allow_code: bool = False,
     baud: int | None = None,
 ) -> Served:
     """Serve the experiment's double as a serial device, in real time, until a signal.
@@ -40,6 +42,8 @@ def serve_plant(
     path, link = output_path(output, overwrite), Path(link).expanduser()
     if path and path.parent.resolve() / path.name == link.parent.resolve() / link.name:
         raise InputError(f"{link} cannot be both the link and the recording.")
+    # An unstable plant is planned with its feedback, and planning simulates any control law.
+    require_trust(experiment, allow_code, on_device=False)
     loaded = load_experiment(experiment, overrides)
     with naming(experiment):
         plan = plan_to_serve(loaded)

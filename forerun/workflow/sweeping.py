@@ -13,9 +13,10 @@ import joblib
 from forerun.errors import ForerunError, InputError
 from forerun.outputs import replacing
 from forerun.runtime.simulation import simulate_plan
-from forerun.workflow.design import require_trust
+from forerun.workflow.consent import require_trust
+from forerun.workflow.destinations import output_path
 from forerun.workflow.experiment import Experiment
-from forerun.workflow.loading import Source, load_tables, naming
+from forerun.workflow.loading import PathLike, Source, load_tables, naming
 from forerun.workflow.overrides import Overrides, apply_overrides
 from forerun.workflow.planner import Planner
 from forerun.workflow.variations import cases_of
@@ -67,12 +68,14 @@ class Sweep:
 def sweep(
     experiment: Source,
     vary: Mapping[str, Any],
+    output: PathLike | None = None,
     *,
     samples: int = 100,
     seed: int = 0,
     overrides: Overrides | None = None,
     jobs: int | None = None,
     dask: str | None = None,
+    overwrite: bool = False,
     allow_code: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Sweep:
@@ -82,6 +85,7 @@ def sweep(
         experiment: As for `design`.
         vary: For each dotted key, its values: a list, or text such as "linspace(0.9, 1.1, 5)",
             "geomspace(1, 100, 3)", "uniform(0.9, 1.1)", "loguniform(1, 100)" or "normal(1, 0.01)".
+        output: A .csv file to write, with a row for each case.
         samples: How many draws to make of the random keys, at each point of the grid.
         jobs: How many processes to use; by default one for each core.
         dask: The address of a Dask scheduler to use instead.
@@ -89,6 +93,9 @@ def sweep(
     """
     if jobs is not None and jobs < 1:
         raise InputError("jobs must be 1 or more.")
+    if output is not None and Path(output).suffix.lower() != ".csv":
+        raise InputError(f"{output}: the table's name must end in .csv.")
+    path = output_path(output, overwrite)
     require_trust(experiment, allow_code, on_device=False)
     tables, cases = load_tables(experiment, overrides), cases_of(vary, samples, seed)
     with naming(experiment):
@@ -102,7 +109,10 @@ def sweep(
             done.append(case)
             if progress:
                 progress(len(done), len(cases))
-    return Sweep(done, tuple(plant.output_unit or [""]), tuple(plant.input_unit or [""]))
+    result = Sweep(done, tuple(plant.output_unit or [""]), tuple(plant.input_unit or [""]))
+    if path:
+        _write_table(result, path)
+    return result
 
 
 def _first_valid(tables: dict[str, Any], cases: list[dict[str, Any]]) -> Experiment:
@@ -147,8 +157,7 @@ def _backend(address: str | None) -> Iterator[None]:
         yield
 
 
-def write_table(result: Sweep, path: Path) -> None:
-    """A CSV file with a row for each case."""
+def _write_table(result: Sweep, path: Path) -> None:
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_cell, [*result.keys, *_FIGURES, "refused"]))

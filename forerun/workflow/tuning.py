@@ -10,10 +10,11 @@ from forerun.offline_design.feedback import MARGINAL
 from forerun.offline_design.linear import spectral_radius
 from forerun.offline_design.model import Model
 from forerun.offline_design.single_loop.plant import single_loop
-from forerun.offline_design.single_loop.tuning import Request, propose_feedback
+from forerun.offline_design.single_loop.request import Request
+from forerun.offline_design.single_loop.tuning import propose_feedback
 from forerun.offline_design.stability import Margins
 from forerun.units import parse_frequency, with_unit
-from forerun.workflow.design import output_path
+from forerun.workflow.destinations import output_path
 from forerun.workflow.experiment import Experiment
 from forerun.workflow.extending import source_file, write_extension
 from forerun.workflow.loading import PathLike, Source, load_tables, naming

@@ -24,7 +24,7 @@ def command(
     from forerun.views.comparison import comparison_summary
     from forerun.workflow.comparison import compare
 
-    experiment, figure = plotting.read_arguments(experiment, plot_file, plot, split, overwrite)
+    experiment, figure = plotting.read_arguments(experiment, plot_file, plot, overwrite, split)
     files = []
     with Console(stderr=True).status("Loading") as status:
         comparison = compare(

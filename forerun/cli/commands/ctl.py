@@ -17,10 +17,12 @@ class Action(StrEnum):
 
 
 def command(
-    action: Annotated[Action, typer.Argument(metavar="set|stop|status|list|keygen")],
+    action: Annotated[
+        Action, typer.Argument(metavar="ACTION", help="set, stop, status, list or keygen.")
+    ],
     words: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[KEY=VALUE]...", help="What to set, or the name of a new key."),
+        typer.Argument(metavar="KEY=VALUE", help="What to set, or the name of a new key."),
     ] = None,
     run: Annotated[
         str | None,
@@ -37,11 +39,11 @@ def command(
 ) -> None:
     """Steer a live run: change gains, setpoint or feedforward, or stop it.
 
-    - `forerun ctl set kp=80 ki=250 kd=8 setpoint=1e-4 feedforward=off` applies any of these at one tick.
+    - `forerun ctl set kp=80 ki=250 kd=8 setpoint=1e-4 feedforward=off` applies them at one tick.
     - `forerun ctl stop` ends the run.
     - `forerun ctl status` says how it stands, and `forerun ctl list` which runs are live.
     - `forerun ctl keygen NAME` makes a CURVE key, for commands from another machine.
-    """  # noqa: E501
+    """
     words = words or []
     if action == Action.KEYGEN:
         reply, text = _make_key(words, overwrite)

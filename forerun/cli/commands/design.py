@@ -21,9 +21,10 @@ def command(
 ) -> None:
     """Design the feedforward, and check stability and limits."""
     from forerun.views.summaries import design_summary
-    from forerun.workflow.design import design, require_trust
+    from forerun.workflow.consent import require_trust
+    from forerun.workflow.design import design
 
-    experiment, figure = plotting.read_arguments(experiment, plot_file, plot, split, overwrite)
+    experiment, figure = plotting.read_arguments(experiment, plot_file, plot, overwrite, split)
     if figure:
         require_trust(experiment, allow_code, on_device=False)  # the figures simulate the plan
     plan = design(
@@ -38,5 +39,5 @@ def command(
         from forerun.views.figures.designs import design_sheet
 
         files = design_sheet(plan).save(figure, overwrite, split)
-    content = plan.findings | {"plan": str(output.absolute()) if output else None}
+    content = plan.findings | {"plan": common.absolute(output)}
     plotting.finish(content if as_json else design_summary(plan, output), files)

@@ -7,25 +7,32 @@ from forerun.cli import common
 
 def command(
     experiment: Annotated[
-        str | None, typer.Argument(metavar="[EXP]", help="Also try this one, on its double.")
+        str | None, typer.Argument(metavar="EXP", help="An experiment to try too, on its double.")
     ] = None,
-    duration: Annotated[str, typer.Option(metavar="TIME", help="At each period.")] = "1 s",
+    duration: Annotated[
+        str, typer.Option(metavar="TIME", help="How long to try each period.")
+    ] = "1 s",
     settings: common.Settings = None,
+    allow_code: common.AllowCode = False,
     as_json: common.Json = False,
 ) -> None:
     """Measure which periods this machine can hold, and list what would help."""
     from rich.console import Console
 
+    from forerun.files.text import naming
     from forerun.units import parse_time, with_unit
     from forerun.views.diagnosis import diagnosis_summary
     from forerun.workflow.doctor import diagnose
 
+    with naming("--duration"):
+        seconds = parse_time(duration)
     with Console(stderr=True).status("Loading", refresh_per_second=4) as status:
         diagnosis = diagnose(
             experiment,
             common.overrides(settings),
-            parse_time(duration),
+            seconds,
             lambda period: status.update(f"Measuring at {with_unit(period, 's')}"),
+            allow_code,
         )
     if as_json:
         common.print_json(diagnosis.as_dict())

@@ -21,6 +21,6 @@ def command(
     opened = Recording(recording)
     path = export(opened, output, overwrite=overwrite)
     if as_json:
-        common.print_json({"ticks": len(opened), "file": str(path.absolute())})
+        common.print_json({"ticks": len(opened), "file": common.absolute(path)})
     else:
         common.show(f"Wrote {len(opened)} ticks to {path}.")

@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
-from forerun.cli import common
+from forerun.cli import common, plotting
 
 
 def _model(*names: str, **keys: Any) -> Any:
@@ -15,10 +15,11 @@ def _data(*names: str, **keys: Any) -> Any:
 
 
 def command(
-    file: Annotated[
-        Path,
-        typer.Argument(metavar="FILE", help="A recording, a time series or a frequency response."),
+    source: Annotated[
+        str,
+        typer.Argument(metavar="DATA", help="A recording, a time series or a frequency response."),
     ],
+    plot_file: plotting.PlotFile = None,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -26,10 +27,10 @@ def command(
         ),
     ] = None,
     order: Annotated[
-        int | None, _model(metavar="N", help="Poles. By default it is chosen.")
+        int | None, _model(metavar="N", help="How many poles. By default it is chosen.")
     ] = None,
     zeros: Annotated[
-        int | None, _model(metavar="M", help="Zeros. By default it is chosen.")
+        int | None, _model(metavar="M", help="How many zeros. By default it is chosen.")
     ] = None,
     integrators: Annotated[int, _model(metavar="K", help="Pin this many of the poles at 0.")] = 0,
     delay: Annotated[
@@ -68,11 +69,9 @@ def command(
         bool, _data("--no-hold", help="The input is a smooth signal, not held between samples.")
     ] = False,
     validate: Annotated[
-        Path | None, _data(metavar="FILE", help="Validate on this, not on a third held out.")
+        Path | None, _data(metavar="DATA", help="Validate on this, not on a third held out.")
     ] = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the fit: .png, .pdf or .svg.")
-    ] = None,
+    plot: plotting.Plot = False,
     overwrite: common.Overwrite = False,
     as_json: common.Json = False,
 ) -> None:
@@ -80,13 +79,9 @@ def command(
     from forerun.views.identification import identification_summary
     from forerun.workflow.identify import identify
 
-    if plot:
-        from forerun.views.figures.identification import fit_figure
-        from forerun.views.figures.style import check_figure_path, save_figure
-
-        check_figure_path(plot, overwrite)
+    source, figure = plotting.read_arguments(source, plot_file, plot, overwrite)
     found = identify(
-        file,
+        source,
         output,
         order=order,
         zeros=zeros,
@@ -104,11 +99,10 @@ def command(
         validate=validate,
         overwrite=overwrite,
     )
-    if plot:
-        save_figure(fit_figure(found, file.name), plot, overwrite)
-    written = {"model": output, "plot": plot}
-    if as_json:
-        paths = {key: str(path.absolute()) if path else None for key, path in written.items()}
-        common.print_json(found.as_dict() | paths)
-    else:
-        common.show(identification_summary(found, file.name, written))
+    name, files = Path(source).name, []
+    if figure:
+        from forerun.views.figures.identification import fit_figure
+
+        files = plotting.save(fit_figure(found, name), figure, overwrite)
+    content = found.as_dict() | {"model": common.absolute(output)}
+    plotting.finish(content if as_json else identification_summary(found, name, output), files)

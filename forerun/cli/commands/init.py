@@ -4,12 +4,16 @@ from typing import Annotated
 import typer
 
 from forerun.cli import common
+from forerun.errors import InputError
 
 
 def command(
-    name: Annotated[str | None, typer.Argument(help="The ready experiment to copy.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="NAME", help="The ready experiment to copy.")
+    ] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="NAME.toml by default.")
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE.toml", help="The copy; NAME.toml by default."),
     ] = None,
     overwrite: common.Overwrite = False,
     as_json: common.Json = False,
@@ -17,10 +21,12 @@ def command(
     """List the ready experiments, or write a commented copy of one to start from."""
     from forerun.workflow.ready import copy_ready, describe_ready
 
+    if output and name is None:
+        raise InputError("-o needs the NAME of an experiment to copy. `forerun init` lists them.")
     if name is not None:
         path = copy_ready(name, output, overwrite)
         if as_json:
-            common.print_json({"file": str(path.absolute())})
+            common.print_json({"file": common.absolute(path)})
         else:
             common.show(f"Wrote {path}. Edit it, then try: forerun simulate {path}")
     elif as_json:

@@ -9,9 +9,9 @@ from forerun.cli import common, plotting
 
 def command(
     experiment: common.Experiment,
-    file: plotting.PlotFile = None,
+    plot_file: plotting.PlotFile = None,
     trials: Annotated[
-        int, typer.Option(metavar="N", help="How many in all, any before --resume included.")
+        int, typer.Option(metavar="N", help="How many trials, counting earlier ones.")
     ] = 10,
     output: Annotated[
         Path | None,
@@ -44,7 +44,7 @@ def command(
     from forerun.views.learning import learning_summary
     from forerun.workflow.learning import learn
 
-    experiment, figure = plotting.read_arguments(experiment, file, plot, False, overwrite)
+    experiment, figure = plotting.read_arguments(experiment, plot_file, plot, overwrite)
     learning = learn(
         experiment,
         output,
@@ -59,18 +59,16 @@ def command(
         yes=yes or common.ask_to_energise,
         progress=lambda line: common.show(line, stderr=True),
     )
-    drawn = []
+    files = []
     if figure and learning.trials:
         from forerun.views.figures.learning import learning_figure
-        from forerun.views.figures.style import save_figure
 
-        if file is None:
+        if plot_file is None:
             figure = learning.folder / "errors.png"
             if figure.exists() and not (resume or overwrite):
                 figure = learning.folder / fresh_name("errors", ".png")
-        save_figure(learning_figure(learning), figure, overwrite or file is None)
-        drawn.append(figure)
+        files = plotting.save(learning_figure(learning), figure, overwrite or plot_file is None)
     if as_json and learning.message:
         print(learning.message, file=sys.stderr)
-    plotting.finish(learning.as_dict() if as_json else learning_summary(learning), drawn)
+    plotting.finish(learning.as_dict() if as_json else learning_summary(learning), files)
     raise typer.Exit(learning.exit_status)

@@ -18,19 +18,19 @@ def command(
     source: Annotated[
         str | None,
         typer.Argument(
-            metavar="[ENDPOINT | RUN.h5]",
+            metavar="ENDPOINT|RUN.h5",
             help="Where a run publishes, or a recording. By default your live run, or your next.",
         ),
     ] = None,
     run: Annotated[
-        str | None, typer.Option("--run", metavar="RUN", help="A live run's name or id.")
+        str | None, typer.Option("--run", metavar="RUN", help="A live run's name, id or port.")
     ] = None,
     terminal: Annotated[
         bool, typer.Option("--terminal", help="Show the essentials here, in place of the page.")
     ] = False,
     record: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Record one run from its telemetry, with no page."),
+        typer.Option(metavar="RUN.h5", help="Record one run from its telemetry, with no page."),
     ] = None,
     port: live_options.Port = 0,
     no_browser: live_options.NoBrowser = False,
@@ -56,6 +56,8 @@ def command(
 
     if source and run:
         raise InputError(f'Give either "{source}" or --run, not both.')
+    if terminal and as_json and not record:
+        raise InputError("--terminal prints no JSON. For figures, try `forerun ctl status --json`.")
     keyed = (commands, key, server_key)
     if any(keyed) and not all(keyed):
         raise InputError("Steering a run elsewhere needs --commands, --key and --server-key.")
@@ -112,6 +114,7 @@ def _record(source: str | None, path: Path, overwrite: bool, as_json: bool) -> N
     from forerun.outputs import check_writable
     from forerun.recording.samples import Samples
     from forerun.runtime.live.subscriber import PlanSubscriber
+    from forerun.runtime.signals import exit_status
     from forerun.views.monitor.terminal import Terminal
     from forerun.views.monitor.watch import LiveWatch
     from forerun.workflow.live.remote_recording import record_stream
@@ -125,7 +128,8 @@ def _record(source: str | None, path: Path, overwrite: bool, as_json: bool) -> N
         watch = LiveWatch(subscriber)
         with Terminal(watch, stderr=True) as terminal:
             outcome = record_stream(subscriber, path, overwrite, show)
-    if outcome["recording"] and not outcome["complete"] and not outcome["signal"]:
+    fell_silent = not outcome["complete"] and not outcome["signal"]
+    if fell_silent:
         print("The run fell silent before it ended.", file=sys.stderr)
     if as_json:
         common.print_json(outcome)
@@ -133,6 +137,4 @@ def _record(source: str | None, path: Path, overwrite: bool, as_json: bool) -> N
         common.show(
             f"Wrote {outcome['ticks']} ticks to {path}; {outcome['lost_samples']} were lost."
         )
-    raise typer.Exit(
-        128 + outcome["signal"] if outcome["signal"] else 0 if outcome["complete"] else 3
-    )
+    raise typer.Exit(exit_status(fell_silent, outcome["signal"]))

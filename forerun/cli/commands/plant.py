@@ -27,6 +27,7 @@ def command(
         ),
     ] = None,
     overwrite: common.Overwrite = False,
+    allow_code: common.AllowCode = False,
     as_json: common.Json = False,
 ) -> None:
     """Serve the double as a serial device, in real time, until stopped."""
@@ -38,6 +39,7 @@ def command(
         output,
         overrides=common.overrides(settings),
         overwrite=overwrite,
+        allow_code=allow_code,
         baud=baud,
     )
     with suppress(OSError):  # after a hang-up there is no terminal to print to

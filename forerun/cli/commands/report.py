@@ -8,7 +8,7 @@ from forerun.cli import common, plotting
 
 def command(
     recordings: Annotated[
-        list[Path], typer.Argument(metavar="RUN.h5...", help="Recordings. Several are overlaid.")
+        list[Path], typer.Argument(metavar="RUN.h5", help="Recordings. Several are overlaid.")
     ],
     output: Annotated[
         Path | None,

@@ -16,7 +16,9 @@ def command(
     settings: common.Settings = None,
     publish: Annotated[
         str | None,
-        typer.Option(metavar="ENDPOINT", help="Where to publish; tcp://127.0.0.1:9872 by default."),
+        typer.Option(
+            metavar="ENDPOINT", help="For the telemetry; tcp://127.0.0.1:9872 by default."
+        ),
     ] = None,
     monitor: Annotated[
         bool,
@@ -30,7 +32,7 @@ def command(
         str | None,
         typer.Option(
             metavar="ENDPOINT",
-            help="Also take commands here, such as tcp://*:9873, from the listed keys.",
+            help="Also take commands here, such as `tcp://*:9873`, from the listed keys.",
             rich_help_panel=live_options.REMOTE,
         ),
     ] = None,
@@ -69,6 +71,7 @@ def command(
             page = cleanup.enter_context(Companion(port, not no_browser))
 
         from forerun.views.progress import ProgressBar
+        from forerun.views.summaries import result_summary
         from forerun.workflow.running import run_attended
 
         with ProgressBar() as bar:
@@ -82,7 +85,7 @@ def command(
                 commands=commands,
                 key=key,
                 client_keys=client_keys or (),
-                confirm=lambda plan: yes or common.ask_to_energise(plan),
+                confirm=yes or common.ask_to_energise,
                 on_publishing=page.follow if page else None,
                 attendants=[bar],
                 process=process,
@@ -91,4 +94,4 @@ def command(
         at_keyboard = result.signal == signal.SIGINT and sys.stdin and sys.stdin.isatty()
         if page and (result.signal is None or at_keyboard):
             cleanup.callback(page.linger)
-        common.finish(result, as_json)
+        common.finish(result, result_summary, as_json)

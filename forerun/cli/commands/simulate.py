@@ -12,11 +12,13 @@ def command(
     """Run the loop on the simulated double, in virtual time."""
     from forerun.runtime.simulation import simulate_plan
     from forerun.views.progress import ProgressBar
-    from forerun.workflow.design import output_path, runnable_plan
+    from forerun.views.summaries import result_summary
+    from forerun.workflow.design import runnable_plan
+    from forerun.workflow.destinations import output_path
 
     path = output_path(output, overwrite)
     plan = runnable_plan(experiment, common.overrides(settings), allow_code, on_device=False)
     with ProgressBar() as bar:
         bar.show(plan)
         result = simulate_plan(plan, path, overwrite=overwrite, keep=False, progress=bar.reach)
-    common.finish(result, as_json)
+    common.finish(result, result_summary, as_json)

@@ -26,7 +26,7 @@ def command(
         float | None, typer.Option(metavar="DB", help="The least gain margin, up and down.")
     ] = None,
     peak_sensitivity: Annotated[
-        float | None, typer.Option(metavar="X", help="The most that |1/(1 + L)| may reach.")
+        float | None, typer.Option(metavar="X", help="The most that `|1/(1 + L)|` may reach.")
     ] = None,
     settings: common.Settings = None,
     overwrite: common.Overwrite = False,

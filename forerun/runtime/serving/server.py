@@ -3,7 +3,6 @@
 import logging
 import math
 import queue
-import signal
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -23,11 +22,11 @@ from forerun.drivers.sim import SimulatedDevice
 from forerun.plan import Plan
 from forerun.recording.writer import Recorder, RecordingFailed
 from forerun.runtime import events
-from forerun.runtime.engine import Stop
+from forerun.runtime.engine import Stop, signalled
 from forerun.runtime.exchange import Exchange
 from forerun.runtime.platform import timing
 from forerun.runtime.serving import ticks as plant_ticks
-from forerun.runtime.signals import on_stop_signal
+from forerun.runtime.signals import exit_status, on_stop_signal
 from forerun.units import with_unit
 
 _POLL = 0.05
@@ -55,7 +54,7 @@ class Served:
 
     @property
     def exit_status(self) -> int:
-        return 3 if self.fault else 128 + self.signal if self.signal else 0
+        return exit_status(self.fault, self.signal)
 
 
 class PlantServer:
@@ -193,8 +192,7 @@ class PlantServer:
     def _stop(self) -> Stop:
         request, tick = self.exchange.from_supervisor, self._server.rig.count - 1
         if request.stop == stops.SIGNALLED:
-            number = request.stop_value
-            return Stop(request.stop, tick, f"Stopped by {signal.Signals(number).name}.", number)
+            return signalled(tick, request.stop_value)
         if request.stop == stops.DRIVER_ERROR:
             return Stop(request.stop, tick, "The port has gone. Check its cable.")
         return Stop(request.stop, tick, self._failure)

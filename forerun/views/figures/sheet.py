@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -117,11 +117,6 @@ class Sheet:
         for each, sheet in sheets.items():
             save_figure(sheet.draw(), each, overwrite)
         return list(sheets)
-
-
-def in_pairs(panels: Iterable[Panel]) -> list[list[Panel]]:
-    found = list(panels)
-    return [found[start : start + 2] for start in range(0, len(found), 2)]
 
 
 def _draw_panel(panel: Panel, column: Sequence[Axes]) -> None:

@@ -1,7 +1,6 @@
 """`learn`."""
 
 import math
-import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -11,8 +10,10 @@ import numpy as np
 
 from forerun.errors import InputError
 from forerun.plan import Plan
+from forerun.runtime.signals import exit_status
 from forerun.units import parse_frequency
-from forerun.workflow.design import require_trust
+from forerun.workflow.consent import Consent, require_consent, require_trust
+from forerun.workflow.destinations import file_stem
 from forerun.workflow.experiment import Experiment
 from forerun.workflow.extending import source_file, write_extension
 from forerun.workflow.learning.folder import LearningFolder, State, Trial
@@ -64,7 +65,7 @@ class Learning:
 
     @property
     def exit_status(self) -> int:
-        return 3 if self.fault else 128 + self.signal if self.signal else 0
+        return exit_status(self.fault, self.signal)
 
     def as_dict(self) -> dict[str, Any]:
         """What --json prints."""
@@ -77,7 +78,7 @@ class Learning:
             "max_error": best and best.max_error,
             "rms_error": best and best.rms_error,
             "improvement": self.improvement,
-            "cutoff_hz": self.cutoff,
+            "cutoff": self.cutoff,
             **{key: getattr(self, key) for key in ("stop_reason", "fault", "signal", "message")},
             **{key: path and str(path) for key, path in paths.items()},
         }
@@ -95,7 +96,7 @@ def learn(
     overrides: Overrides | None = None,
     overwrite: bool = False,
     allow_code: bool = False,
-    yes: bool | Callable[[Plan], bool] = False,
+    yes: Consent = False,
     progress: Callable[[str], None] | None = None,
 ) -> Learning:
     """Learn a feedforward tape by repeating the experiment. A trip does not raise: see `fault`.
@@ -119,8 +120,7 @@ def learn(
     tables = apply_overrides(load_tables(experiment, overrides), _STRUCTURE)
     with naming(experiment):
         loaded = Experiment.from_tables(tables)
-    name = re.sub(r"[^\w.-]+", "-", loaded.name).strip(".-")[:80] or "experiment"
-    folder = LearningFolder(Path(output or f"{name}-learned"))
+    folder = LearningFolder(Path(output or f"{file_stem(loaded.name)}-learned"))
     own_tape = Path(loaded.feedforward.options.get("file", "")).resolve()
     if folder.experiment.resolve() == source_file(experiment) or folder.tape.resolve() == own_tape:
         raise InputError(f"{folder.path} holds what this begins from. Give -o another folder.")
@@ -133,12 +133,8 @@ def learn(
     state = folder.load(state) if resume else state
 
     plan = planner.plan(state.next_tape)
-    is_asked = plan.driver.hardware and len(state.trials) < trials
-    if is_asked and not (yes(plan) if callable(yes) else yes):
-        raise InputError(
-            f"Learning would energise hardware through the {plan.driver.kind} driver, and was not "
-            "confirmed. Give --yes, or yes=True."
-        )
+    if len(state.trials) < trials:
+        require_consent(plan, yes)
     if not resume:
         folder.begin(state)
 

@@ -126,7 +126,7 @@ class TrialRunner:
         plan = self.planner.plan(self.state.next_tape, self.state.runs)
         try:
             if self.real_time or plan.driver.kind != "sim":
-                result = run_attended(plan, path, confirm=lambda _: True)
+                result = run_attended(plan, path, confirm=True)
             else:
                 result = simulate_plan(plan, path, intersample=False)
         except DeviceError as error:
