@@ -65,27 +65,29 @@ def store_release(_: Any, address: Any, value: Any) -> Any:
 
 
 def _combiner(rows: int) -> Any:
-    vector = ir.VectorType(ir.DoubleType(), 4)
+    # By their first rows. LLVM would shuffle its way through a vector of 12.
+    vectors = {row: ir.VectorType(ir.DoubleType(), min(rows - row, 8)) for row in range(0, rows, 8)}
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         columns, weights, count, result = values
 
-        def four_at(pointer: Any, index: Any) -> Any:
-            return builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer())
+        def part(pointer: Any, row: int) -> Any:
+            return builder.bitcast(builder.gep(pointer, [_INT64(row)]), vectors[row].as_pointer())
 
-        totals = {row: cgutils.alloca_once(builder, vector) for row in range(0, rows, 4)}
-        for total in totals.values():
-            builder.store(vector(None), total)
+        totals = {row: cgutils.alloca_once(builder, vector) for row, vector in vectors.items()}
+        for row, vector in vectors.items():
+            builder.store(vector(None), totals[row])
         with cgutils.for_range(builder, count) as loop:
             weight = builder.load(builder.gep(weights, [loop.index]))
-            single = builder.insert_element(vector(None), weight, _INT32(0))
-            spread = builder.shuffle_vector(single, single, ir.VectorType(_INT32, 4)(None))
             column = builder.gep(columns, [builder.mul(loop.index, _INT64(rows))])
-            for row, total in totals.items():
-                product = builder.fmul(builder.load(four_at(column, _INT64(row)), align=8), spread)
-                builder.store(builder.fadd(builder.load(total), product), total)
+            for row, vector in vectors.items():
+                single = builder.insert_element(vector(None), weight, _INT32(0))
+                everywhere = ir.VectorType(_INT32, vector.count)(None)
+                spread = builder.shuffle_vector(single, single, everywhere)
+                product = builder.fmul(builder.load(part(column, row), align=8), spread)
+                builder.store(builder.fadd(builder.load(totals[row]), product), totals[row])
         for row, total in totals.items():
-            builder.store(builder.load(total), four_at(result, _INT64(row)), align=8)
+            builder.store(builder.load(total), part(result, row), align=8)
 
     @intrinsic
     def combine(_: Any, columns: Any, weights: Any, count: Any, result: Any) -> Any:

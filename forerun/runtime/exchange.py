@@ -3,13 +3,15 @@
 Each counter has one writer, so neither side ever waits for the other.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
 
 from forerun import plan
 from forerun.arrays import Floats
-from forerun.native import Atomic, Doubles, Struct
+from forerun.controllers.linear import copy
+from forerun.native import Atomic, Channels, Doubles, Int64s, Struct, compiled, indices, offset
 from forerun.recording.samples import Samples
 
 # Bytes. Each header gets cache lines of its own, so that the writers do not disturb each other.
@@ -37,6 +39,50 @@ class FromSupervisor(Struct):
     heartbeat: Atomic
 
 
+class Ring(Struct):
+    """The writer's end."""
+
+    inputs: Channels
+    outputs: Channels
+    readings: Channels
+    period: float
+    rows: Doubles
+    ticks: Int64s  # the same memory
+    capacity: int
+    next_row: int
+    from_loop: FromLoop
+    from_supervisor: FromSupervisor
+
+
+@compiled
+def log_row(
+    ring: Ring,
+    tick: int,
+    latency: float,
+    r: Doubles,
+    y: Doubles,
+    u: Doubles,
+    u_ff: Doubles,
+    u_fb: Doubles,
+) -> None:
+    """Put a row in the ring, or count it as lost: the writer never waits for the reader."""
+    shared, written = ring.from_loop, ring.from_loop.written
+    if written - ring.from_supervisor.consumed >= ring.capacity:
+        shared.lost += 1
+        return
+    inputs, outputs, readings = ring.inputs, ring.outputs, ring.readings
+    start = ring.next_row * (3 + outputs + readings + 3 * inputs)
+    row = offset(ring.rows, start)
+    ring.ticks[start], row[1], row[2] = tick, tick * ring.period, latency
+    copy(r, offset(row, 3), outputs)
+    copy(y, offset(row, 3 + outputs), readings)
+    row = offset(row, 3 + outputs + readings)
+    for i in indices(inputs):
+        row[i], row[inputs + i], row[2 * inputs + i] = u[i], u_ff[i], u_fb[i]
+    ring.next_row = ring.next_row + 1 if ring.next_row + 1 < ring.capacity else 0
+    shared.written = written + 1
+
+
 class Change(Struct):
     tick: int
     feedforward: int  # −1 leaves it
@@ -55,46 +101,60 @@ def fill_change(target: Change, change: plan.Change) -> Change:
     return target
 
 
+def _columns(of: plan.Plan) -> list[int]:
+    """Where r, y, measured, u, u_ff and u_fb begin in a row, after tick, t and latency; and its end."""
+    widths = [3, of.outputs, of.outputs, of.driver.measured, of.inputs, of.inputs, of.inputs]
+    return list(itertools.accumulate(widths))
+
+
 class Exchange:
     """One side's view of the memory, which holds `capacity` rows."""
 
     def __init__(self, of: plan.Plan, capacity: int, memory: Any = None) -> None:
         if memory is None:
-            memory = np.zeros(self.size(of, capacity), dtype=np.uint8)
-        self._plan = of
+            memory = np.empty(self.size(of, capacity), dtype=np.uint8)
+            memory[: 3 * _HEADER] = 0
+        self._columns = _columns(of)
         self.from_loop = FromLoop.over(memory)
         self.from_supervisor = FromSupervisor.over(memory, _HEADER)
         self.mailbox = Change.over(memory, 2 * _HEADER)
-        count = 4 * of.outputs + capacity * self._width(of)
+        count = 4 * of.outputs + capacity * self._columns[-1]
         numbers = np.frombuffer(memory, np.float64, count, 3 * _HEADER)
         self.gains, self.setpoint, rows = np.split(numbers, [3 * of.outputs, 4 * of.outputs])
         self.rows = rows.reshape(capacity, -1)
+        self.ring = Ring(
+            inputs=of.inputs,
+            outputs=of.outputs,
+            readings=of.outputs + of.driver.measured,
+            period=of.period,
+            rows=rows,
+            ticks=rows.view(np.int64),
+            capacity=capacity,
+            from_loop=self.from_loop,
+            from_supervisor=self.from_supervisor,
+        )
 
     @staticmethod
-    def _width(of: plan.Plan) -> int:
-        return 2 + 2 * of.outputs + of.driver.measured + 3 * of.inputs
+    def size(of: plan.Plan, capacity: int) -> int:
+        return 3 * _HEADER + 8 * (4 * of.outputs + capacity * _columns(of)[-1])
 
-    @classmethod
-    def size(cls, of: plan.Plan, capacity: int) -> int:
-        return 3 * _HEADER + 8 * (4 * of.outputs + capacity * cls._width(of))
-
-    def take(self, most: int = plan.ENDLESS, copy: bool = True) -> Samples:
-        """The rows that are new, up to the ring's seam. Without `copy`, the loop must be at rest."""
+    def take(self, most: int = plan.ENDLESS, own: bool = True) -> Samples:
+        """The rows that are new, up to the ring's seam. Unless they are to be our `own`, the loop must be at rest."""
         consumed = self.from_supervisor.consumed
         start = consumed % len(self.rows)
         rows = self.rows[start : start + min(self.from_loop.written - consumed, most)]
-        if copy:
+        if own:
             rows = rows.copy()
         self.from_supervisor.consumed = consumed + len(rows)
         return self.as_samples(rows)
 
     def as_samples(self, rows: Floats) -> Samples:
-        """Name the columns, which are in the order that the loop logs them."""
-        outputs, inputs = self._plan.outputs, self._plan.inputs
-        widths = [2, outputs, outputs, self._plan.driver.measured, inputs, inputs]
-        _, r, y, measured, u, u_ff, u_fb = np.split(rows, np.cumsum(widths), axis=1)
-        tick, t = rows[:, 0].astype(np.int64), rows[:, 0] * self._plan.period
-        return Samples(tick, t, rows[:, 1], r, y, u, u_ff, u_fb, measured)
+        """Name the columns, which are in the order of `log_row`."""
+        vectors = (rows[:, start:end] for start, end in itertools.pairwise(self._columns))
+        r, y, measured, u, u_ff, u_fb = vectors
+        return Samples(
+            rows[:, 0].view(np.int64), rows[:, 1], rows[:, 2], r, y, u, u_ff, u_fb, measured
+        )
 
     def post(self, change: plan.Change) -> None:
         """Offer a change. The one before it must have been applied."""

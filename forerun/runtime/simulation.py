@@ -70,7 +70,7 @@ def simulate_plan(
         finished = False
         while not finished:
             finished = engine.run(_BATCH)
-            samples = exchange.take(copy=recorder is not None)
+            samples = exchange.take(own=recorder is not None)
             tally.add(samples)
             if intersample and len(samples):
                 between = max(between, _error_between(plan, double, samples))

@@ -28,7 +28,7 @@ from forerun.native import (
     offset,
 )
 from forerun.native.intrinsics import flush_denormals, restore_float_mode
-from forerun.runtime.exchange import Change, FromLoop, FromSupervisor
+from forerun.runtime.exchange import Change, FromLoop, FromSupervisor, Ring, log_row
 from forerun.runtime.pace import Pace, await_tick
 
 
@@ -51,9 +51,7 @@ class Loop(Struct):
     mailbox: Change
     from_loop: FromLoop
     from_supervisor: FromSupervisor
-    rows: Doubles
-    capacity: int
-    next_row: int
+    ring: Ring
     y: Doubles  # the last fresh outputs, then measured channels
     reading: Doubles  # this tick's, which are NaN if stale
     u: Doubles
@@ -105,7 +103,8 @@ def _tick(loop: Loop) -> None:
         _wind_down(loop)
     _write(loop)
     if not past_the_end:
-        _log(loop, tick)
+        r, u_ff = feedforward.r, feedforward.u_ff
+        log_row(loop.ring, tick, loop.pace.latency, r, loop.reading, loop.u, u_ff, loop.u_fb)
 
 
 @compiled
@@ -221,25 +220,3 @@ def _write(loop: Loop) -> None:
         call_int32(loop.write, (loop.device, loop.pace.count, loop.u))
     if loop.finished and loop.halt:
         call_int32(loop.halt, (loop.device, loop.pace.count))
-
-
-@compiled
-def _log(loop: Loop, tick: int) -> None:
-    """Put a row in the ring, or count it as lost: the loop never waits for its reader."""
-    guards, shared = loop.guards, loop.from_loop
-    written = shared.written
-    if written - loop.from_supervisor.consumed >= loop.capacity:
-        shared.lost += 1
-        return
-    inputs, outputs, readings = guards.inputs, guards.outputs, guards.readings
-    row = offset(loop.rows, loop.next_row * (2 + outputs + readings + 3 * inputs))
-    row[0], row[1] = tick, loop.pace.latency
-    copy(loop.feedforward.r, offset(row, 2), outputs)
-    copy(loop.reading, offset(row, 2 + outputs), readings)
-    row = offset(row, 2 + outputs + readings)
-    for i in indices(inputs):
-        row[i] = loop.u[i]
-        row[inputs + i] = loop.feedforward.u_ff[i]
-        row[2 * inputs + i] = loop.u_fb[i]
-    loop.next_row = loop.next_row + 1 if loop.next_row + 1 < loop.capacity else 0
-    shared.written = written + 1

@@ -108,7 +108,7 @@ void run(struct stage *s, int64_t ticks) {
 
         if (s->written - __atomic_load_n(&s->consumed, __ATOMIC_ACQUIRE) < s->capacity) {
             double *row = s->rows + s->next_row * WIDTH;
-            row[0] = s->tick, row[1] = 0, row[2] = r, row[3] = y;
+            row[0] = s->tick * s->period, row[1] = 0, row[2] = r, row[3] = y;
             row[4] = s->u, row[5] = u_ff, row[6] = u_fb;
             s->next_row = s->next_row + 1 < s->capacity ? s->next_row + 1 : 0;
             __atomic_store_n(&s->written, s->written + 1, __ATOMIC_RELEASE);

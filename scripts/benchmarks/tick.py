@@ -30,7 +30,7 @@ def in_forerun(plan: Plan) -> Stepper:
     def step(ticks: int) -> np.ndarray:
         engine.run(ticks)
         exchange.from_supervisor.consumed += ticks
-        return exchange.rows
+        return exchange.rows[:, 1:]
 
     return step
 
@@ -105,7 +105,7 @@ def in_numpy(plan: Plan) -> Stepper:
             if not (-1 <= y <= 1 and abs(r - y) <= 1e-3 and np.isfinite(u)):
                 break
             rig = a @ rig + b * u
-            rows[k] = tick, 0, r, y, u, u_ff, u_fb
+            rows[k] = tick * period, 0, r, y, u, u_ff, u_fb
         return rows
 
     return step

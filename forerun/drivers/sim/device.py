@@ -57,6 +57,15 @@ class SimulatedDevice(Device):
             trace=self._trace,
             trace_rows=traced_ticks,
         )
+        converters = [*self.context.dacs, *self.context.adcs]
+        self.context.bare = (
+            all(converter.ideal for converter in converters)
+            and bool((double.input_gain == 1).all())
+            and step.shape[1] == n + inputs
+            and not (
+                dynamics.delay_ticks or double.disturbances or double.friction.any() or traced_ticks
+            )
+        )
         self.read, self.write = rig.read.address, rig.write.address
 
     def output_within(self, ticks: Integers) -> tuple[Floats, Floats]:

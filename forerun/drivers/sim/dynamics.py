@@ -3,7 +3,7 @@
 Time is counted in periods, which keeps the matrices well scaled at any sampling rate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -23,7 +23,7 @@ class Dynamics:
     """Matrices that act on [state; newer input; older input] at a tick.
 
     With a delay of `delay_ticks` and a fraction, the older input acts for that fraction of the
-    period, and the newer one for the rest.
+    period, and the newer one for the rest. Where the older never acts, it has no columns.
 
     Attributes:
         step: Gives [state; output] at the next tick, just before anything is written.
@@ -41,6 +41,15 @@ class Dynamics:
 
 
 def build_dynamics(double: Double, period: float, points: int = 1) -> Dynamics:
+    whole = _dynamics(double, period, points)
+    used = whole.states + double.plant.inputs
+    if whole.step[:, used:].any() or whole.within[:, :, used:].any():
+        return whole
+    step, within, velocity = (m[..., :used] for m in (whole.step, whole.within, whole.velocity))
+    return replace(whole, step=step, within=within, velocity=velocity)
+
+
+def _dynamics(double: Double, period: float, points: int) -> Dynamics:
     plant = double.plant
     system = _realise(plant, 1.0 if plant.dt else period)
     delay_ticks, rest = split_ticks(plant.delay, period)

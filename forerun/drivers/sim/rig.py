@@ -16,14 +16,13 @@ from forerun.controllers.linear import (
 )
 from forerun.drivers.sim.noise import normal
 from forerun.native import (
-    Channels,
     Doubles,
     Int32,
     Struct,
     Structs,
     address_of,
-    as_scalar,
     compiled,
+    compiled_apart,
     entry,
     indices,
     offset,
@@ -50,11 +49,12 @@ class Source(Struct):
 
 
 class Rig(Struct):
-    inputs: Channels
-    outputs: Channels
+    inputs: int
+    outputs: int
     period: float
     first_tick: int
     seed: int
+    bare: bool  # whether it is the plant alone: nothing delays, converts, disturbs or traces
     count: int  # the tick that the state stands at
     dacs: Structs[Converter]
     adcs: Structs[Converter]
@@ -85,7 +85,7 @@ def _convert(converter: Converter, value: float, seed: int, count: int) -> float
     return converter.low if value < converter.low else min(value, converter.high)
 
 
-@compiled
+@compiled_apart
 def _advance(rig: Rig) -> None:
     """Move on one period with the input held."""
     inputs, system, pipeline = rig.inputs, rig.system, rig.pipeline
@@ -93,15 +93,14 @@ def _advance(rig: Rig) -> None:
     for i in indices(inputs):
         applied[i] = rig.input_gain[i] * _convert(rig.dacs[i], rig.held[i], rig.seed, rig.count)
     port = system_input(system)
-    newer, older = recall(pipeline, pipeline.rows - 2), recall(pipeline, pipeline.rows - 1)
-    for i in indices(inputs):
-        port[i], port[inputs + i] = newer[i], older[i]
+    copy(recall(pipeline, pipeline.rows - 2), port, inputs)
+    copy(recall(pipeline, pipeline.rows - 1), offset(port, inputs), system.inputs - inputs)
     for index in indices(rig.source_count):
         source = rig.sources[index]
         if source.enters == INPUT:
             # Held at its value in mid-period, which leaves it no lag.
             values = generate(source.generator, (rig.first_tick + rig.count + 0.5) * rig.period)
-            for i in indices(2 * inputs):
+            for i in indices(system.inputs):
                 port[i] += values[i % inputs]
     if rig.trace_rows:
         width = system.states + system.inputs
@@ -154,8 +153,8 @@ def write_rig(rig: Rig, count: int, u: Doubles) -> None:
 
 @entry
 def read(rig: Rig, count: int, y: Doubles) -> Int32:
-    if rig.inputs == rig.outputs == 1:
-        read_rig(as_scalar(rig), count, y)
+    if rig.bare and rig.count == count:
+        copy(system_input(rig.system), y, rig.outputs)
     else:
         read_rig(rig, count, y)
     return 0
@@ -163,8 +162,12 @@ def read(rig: Rig, count: int, y: Doubles) -> Int32:
 
 @entry
 def write(rig: Rig, count: int, u: Doubles) -> Int32:
-    if rig.inputs == rig.outputs == 1:
-        write_rig(as_scalar(rig), count, u)
+    if rig.bare and rig.count == count:
+        port = system_input(rig.system)
+        for i in indices(rig.inputs):
+            port[i] = rig.held[i] = u[i]
+        step_system(rig.system)
+        rig.count += 1
     else:
         write_rig(rig, count, u)
     return 0

@@ -80,10 +80,9 @@ class PlantServer:
             period_ns=plan.period * 1e9,
             fault=protocol.NO_SESSION,
             safe=plan.limits.safe_input.copy(),
-            from_loop=self.exchange.from_loop,
-            from_supervisor=self.exchange.from_supervisor,
-            rows=self.exchange.rows,
-            capacity=capacity,
+            ring=self.exchange.ring,
+            applied=np.zeros(plan.inputs),
+            zeros=np.zeros(max(plan.inputs, plan.outputs)),
         )
         for each in (plant_ticks.serve, plant_ticks.finish, plant_ticks.reply):
             _ = each.dispatcher  # so that no host waits for the compiler

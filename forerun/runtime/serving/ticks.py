@@ -38,8 +38,8 @@ from forerun.drivers.serial.protocol import (
     WELCOME,
 )
 from forerun.drivers.sim.rig import Rig, read_rig
-from forerun.native import Doubles, Int64s, Struct, compiled, entry, offset
-from forerun.runtime.exchange import FromLoop, FromSupervisor
+from forerun.native import Doubles, Int64s, Struct, compiled, entry
+from forerun.runtime.exchange import Ring, log_row
 
 # What `serve` returns, beside LOST and the size of a HELLO's payload.
 STOPPED = -3
@@ -72,18 +72,17 @@ class Server(Struct):
     expected: int  # the tick that this number stands for
     slack_ns: int  # how far the clock may yet be put forward
     requests: int
-    # The ring, as the loop has it.
-    from_loop: FromLoop
-    from_supervisor: FromSupervisor
-    rows: Doubles
-    capacity: int
+    # The recording.
+    ring: Ring
+    applied: Doubles
+    zeros: Doubles  # for the signals that only a controller has
 
 
 @entry
 def serve(server: Server) -> int:
     """Answer requests until Python is needed: for a HELLO, for silence, or for the end."""
     wire = server.wire
-    while not server.from_supervisor.stop:
+    while not server.ring.from_supervisor.stop:
         deadline = now(wire.port) + _IDLE_NS
         if server.driving:
             deadline = min(deadline, server.heard + server.watchdog_ns)
@@ -157,21 +156,12 @@ def _move_to(server: Server, count: int) -> None:
 
 @compiled
 def _log(server: Server) -> None:
-    rig, shared = server.rig, server.from_loop
-    written = shared.written
-    if written - server.from_supervisor.consumed >= server.capacity:
-        shared.lost += 1
-        return
-    readings = server.reading_scaling.count
-    y_at = 2 + rig.outputs
-    row = offset(server.rows, written % server.capacity * (y_at + readings + 3 * rig.inputs))
-    row[0] = rig.count
-    copy(server.y, offset(row, y_at), readings)
+    rig, zeros = server.rig, server.zeros
     for i in range(rig.inputs):
         dac, u = rig.dacs[i], rig.held[i]
         u = np.rint(u / dac.step) * dac.step if dac.step else u
-        row[y_at + readings + i] = min(max(u, dac.low), dac.high)
-    shared.written = written + 1
+        server.applied[i] = min(max(u, dac.low), dac.high)
+    log_row(server.ring, rig.count, 0.0, zeros, server.y, server.applied, zeros, zeros)
 
 
 @compiled
