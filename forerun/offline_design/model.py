@@ -1,6 +1,6 @@
 """The design's model of the plant, as the loop samples it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +8,8 @@ import numpy as np
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError, InputError
 from forerun.offline_design.linear import balanced, evaluate, held
-from forerun.offline_design.roots import (
-    cascade,
-    evaluate_roots,
-    find_roots,
-    in_periods,
-    without_cancellations,
-)
+from forerun.offline_design.root_finding import find_roots
+from forerun.offline_design.roots import cascade, evaluate_roots, in_periods, without_cancellations
 from forerun.plan import SampledPlant
 from forerun.plant import Plant, Roots, StateSpace
 from forerun.units import split_ticks, with_unit
@@ -82,6 +77,11 @@ class Model:
         if isinstance(given, Roots):
             return cascade(in_periods(given, unit), centre=float(self.is_discrete))
         return balanced(StateSpace(given.a * unit, given.b * unit, given.c, given.d))
+
+    @cached_property
+    def minimal(self) -> "Model":
+        """Rebuilt from `roots`, so that what cancels is gone and an integrator is exact."""
+        return replace(self, plant=replace(self.plant, system=self.roots))
 
     def response(self, omegas: Floats) -> Complexes:
         """The plant's own response at `omegas` in rad/s, with its own delay but no hold.

@@ -1,4 +1,4 @@
-"""How much of an input to tabulate, so that a tape's length does not grow with the run's."""
+"""Tapes whose length does not grow with the run's: how much to tabulate, and reading it back."""
 
 import math
 from collections.abc import Callable
@@ -7,14 +7,15 @@ from fractions import Fraction
 
 import numpy as np
 
-from forerun.arrays import Floats
+from forerun.arrays import Floats, Integers
 from forerun.errors import DesignError
-from forerun.offline_design.continuous.inverse import FORGOTTEN
+from forerun.offline_design.roots import FORGOTTEN
 from forerun.plan import Tape
 from forerun.units import with_unit
 from forerun.waveform import Waveform
 
 MAX_TAPE_TICKS = 20_000_000
+MAX_LEAD_TICKS = 2_000_000
 # Preactuation below this share of the peak input is left out. An integrator turns what is
 # missing into a drift, so the share is far below any resolution.
 NEGLIGIBLE = 1e-12
@@ -76,10 +77,25 @@ def span_of(
     return Span(first, max(math.ceil(last), first + 2), step, cycle_rows * settles, settles)
 
 
-def first_significant(inputs: Floats) -> int:
-    """The first row that is more than negligible, or the number of rows."""
+def first_significant(inputs: Floats, share: float = NEGLIGIBLE) -> int:
+    """The first row that exceeds `share` of the peak, or the number of rows."""
     sizes = np.abs(inputs).max(axis=1)
-    return int(np.append(sizes > NEGLIGIBLE * sizes.max(), True).argmax())
+    return int(np.append(sizes > share * sizes.max(), True).argmax())
+
+
+def played_rows(tape: Tape, index: Integers, times: Floats) -> Floats:
+    """What the loop plays at these indices. Each row begins at its one of `times`, in seconds."""
+    row, rows = index - tape.first, np.zeros((len(index), tape.columns))
+    beyond = row >= len(tape.samples)
+    if tape.cycle_rows:
+        cycles = beyond * ((row - len(tape.samples)) // tape.cycle_rows + 1)
+        row = row - cycles * tape.cycle_rows
+        rows += cycles[:, None] * (tape.cycle_rise if len(tape.cycle_rise) else 0.0)
+    elif tape.tail:
+        rows[beyond] = tape.tail(times[beyond])
+    stored = (row >= 0) & (row < len(tape.samples))
+    rows[stored] += tape.samples[row[stored]]
+    return rows
 
 
 def _refuse(start: float, reference: Waveform, cycle_rows: int, period: float) -> None:

@@ -7,7 +7,7 @@ from harness import Row, print_rows, row
 
 from forerun.offline_design.methods.periodic_fir import Options
 from forerun.offline_design.periodic.bands import Bands, exchange_taps, grid_taps
-from forerun.offline_design.periodic.signal import require_periodic
+from forerun.offline_design.periodic.finding import require_periodic
 from forerun.workflow.loading import load_experiment
 from forerun.workflow.planner import Planner
 

@@ -10,11 +10,17 @@ import math
 import numpy as np
 import scipy.linalg
 
-from forerun.arrays import Complexes, Floats
+from forerun.arrays import Complexes
 from forerun.errors import DesignError
 from forerun.offline_design.linear import balanced, evaluate
 from forerun.offline_design.references.smoothness import derivative_sizes, require_derivatives
-from forerun.offline_design.roots import cascade, evaluate_roots, in_periods
+from forerun.offline_design.roots import (
+    cascade,
+    evaluate_roots,
+    in_periods,
+    rising_coefficients,
+    slowest_first,
+)
 from forerun.plan import FilterPlayer, WeightsPlayer
 from forerun.plant import Roots, StateSpace
 from forerun.waveform import Waveform
@@ -29,7 +35,8 @@ def sample_filter(
     """For a stable filter in s, which may be improper."""
     require_derivatives(reference, max(len(roots.zeros) - len(roots.poles), 0))
     if not len(roots.poles):
-        return WeightsPlayer(roots.gain * _polynomial(roots.zeros)[:, None, None], preview)
+        weights = roots.gain * rising_coefficients(roots.zeros).real
+        return WeightsPlayer(weights[:, None, None], preview)
     outer, inner = _split(roots)
     # Each further derivative would raise the order of the loop's shaper, and with it the noise.
     hold = 1 if is_online else _hold_order(reference, len(outer), period)
@@ -42,15 +49,10 @@ def sample_filter(
     joint[:n] = np.hstack([system.a, system.b, np.zeros((n, hold))])
     flow = scipy.linalg.expm(joint)
     # Row k gives period^k times derivative k of the inner filter's input.
-    weights = _polynomial(outer)
+    weights = rising_coefficients(outer).real
     stack = np.array([np.pad(weights, (k, hold - k)) * period**k for k in range(hold + 1)])
     stepped = StateSpace(flow[:n, :n], flow[:n, n:] @ stack, system.c, system.d @ stack[:1])
     return FilterPlayer(stepped, preview=preview, derivatives=len(outer) + hold)
-
-
-def _polynomial(zeros: Complexes) -> Floats:
-    """The coefficients of ∏(s − zero), the constant first."""
-    return np.atleast_1d(np.poly(zeros)).real[::-1]
 
 
 def _split(roots: Roots) -> tuple[Complexes, Roots]:
@@ -59,8 +61,7 @@ def _split(roots: Roots) -> tuple[Complexes, Roots]:
     They are the slowest, so that an integrating plant's input is exactly 0 at rest.
     """
     count = max(len(roots.zeros) - len(roots.poles), 0)
-    # A stable sort keeps each complex root beside its conjugate.
-    zeros, poles = roots.zeros[np.argsort(np.abs(roots.zeros), kind="stable")], roots.poles
+    zeros, poles = slowest_first(roots.zeros), roots.poles
     if count and zeros[count - 1].imag > 0:
         # A pair cannot be parted, so a real factor of its speed goes above and below the line.
         extra = -abs(zeros[count - 1])

@@ -9,11 +9,10 @@ import numpy as np
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.continuous.panels import Panels, merged, resolving
+from forerun.offline_design.roots import FORGOTTEN, rising_coefficients, slowest_first
 from forerun.plant import Roots
 from forerun.waveform import SNAP, Waveform
 
-# Time constants after which a transient is below the rounding error.
-FORGOTTEN = 38.0
 # A repeated zero on the axis is found only to about this share of its modulus.
 _ON_AXIS = 1e-7
 
@@ -77,9 +76,7 @@ def stable_inverse(roots: Roots, reference: Waveform, start: float, end: float) 
 
     # The slowest poles act on the reference's exact derivatives, so that an integrator's input is
     # exactly 0 at rest. Each of the others is paired with a zero of like speed.
-    poles, zeros = (
-        each[np.argsort(np.abs(each), kind="stable")] for each in (roots.poles, roots.zeros)
-    )
+    poles, zeros = slowest_first(roots.poles), slowest_first(roots.zeros)
     degree = len(poles) - len(zeros)
     signal = Panels.fit(edges, lambda times: _differentiated(reference, poles[:degree], times))
     error = signal.unresolved / (signal.size or 1)
@@ -99,7 +96,7 @@ def stable_inverse(roots: Roots, reference: Waveform, start: float, end: float) 
 
 def _differentiated(reference: Waveform, poles: Complexes, times: Floats) -> Complexes:
     """∏(d/dt − pole) applied to the reference."""
-    coefficients = np.atleast_1d(np.poly(poles))[None, ::-1]
+    coefficients = rising_coefficients(poles)[None]
     stack = reference.with_derivatives(len(poles))
     segment = np.searchsorted(reference.starts, times, side="right") - 1
     values: Complexes = stack.mixed(coefficients.real).within(segment, times)[:, 0]

@@ -21,6 +21,7 @@ from forerun.offline_design.continuous.panels import (
     resolving,
     weights,
 )
+from forerun.offline_design.roots import slowest_first
 
 _NODES_AT_ONCE = 2**15
 
@@ -74,7 +75,7 @@ class Frame:
 def lift_frame(poles: Complexes, period: float, ticks: int) -> Frame:
     length = ticks * period
     # Seen from the frame's start, a stable mode grows: it is a transient that runs backwards.
-    rates = -poles[np.argsort(np.abs(poles), kind="stable")]
+    rates = -slowest_first(poles)
     edges = merged(np.arange(ticks + 1) * period, resolving(np.array([0.0, length]), rates))
     times, areas = nodes(edges).ravel(), weights(edges).ravel()
     # Scaled so that a state's change is of the size of the input.

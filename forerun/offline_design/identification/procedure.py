@@ -8,10 +8,10 @@ import numpy as np
 from forerun.arrays import Floats
 from forerun.errors import InputError
 from forerun.offline_design.identification.estimation import Data, estimate, hold_out
-from forerun.offline_design.identification.filters import filtered_fit
 from forerun.offline_design.identification.response import Response
 from forerun.offline_design.identification.result import Candidate, Identification, Misfit
 from forerun.offline_design.identification.search import Fit, Search, finish
+from forerun.offline_design.identification.state_variable_filter import filtered_fit
 from forerun.offline_design.identification.structure import Structure, roots_of
 from forerun.plant import Plant
 from forerun.units import with_unit

@@ -8,7 +8,8 @@ import numpy as np
 
 from forerun.arrays import Floats, Integers
 from forerun.offline_design.identification.series import Series
-from forerun.plan import Plan, Tape
+from forerun.offline_design.tapes import played_rows
+from forerun.plan import Plan
 from forerun.recording.samples import Samples
 
 
@@ -25,7 +26,7 @@ def recorded_series(plan: Plan, samples: Samples, u_index: int, y_index: int) ->
     instrument, cycle, lines, first = None, 0, None, 0
     tape = plan.excitation
     if tape is not None and tape.samples[:, u_index].any():
-        instrument = _played(tape, ticks)[:, u_index]
+        instrument = played_rows(tape, ticks, ticks * plan.period)[:, u_index]
         steady = tape.first + len(tape.samples) - tape.cycle_rows - int(ticks[0])
         if 0 < 2 * tape.cycle_rows <= len(ticks) - steady:
             cycle, first = tape.cycle_rows, max(steady, 0)
@@ -37,15 +38,6 @@ def recorded_series(plan: Plan, samples: Samples, u_index: int, y_index: int) ->
         instrument = None
     series = Series(u, y, plan.period, instrument, True, plan.driver.delay, cycle, lines)
     return series[first:]
-
-
-def _played(tape: Tape, ticks: Integers) -> Floats:
-    rows, count = ticks - tape.first, len(tape.samples)
-    if tape.cycle_rows:
-        again = count - tape.cycle_rows + (rows - count) % tape.cycle_rows
-        rows = np.where(rows >= count, again, rows)
-    within = (rows >= 0) & (rows < count)
-    return np.where(within[:, None], tape.samples[rows * within], 0.0)
 
 
 def _lines(plan: Plan, cycle: Floats) -> Integers:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forerun.arrays import Complexes
 from forerun.errors import DesignError, InputError
+from forerun.offline_design.identification.neighbours import altered
 from forerun.offline_design.identification.refinement import refine
 from forerun.offline_design.identification.response import Response
 from forerun.offline_design.identification.sections import Sections
 from forerun.offline_design.identification.starts import delays_to_try, linear_fit
-from forerun.offline_design.identification.structure import Structure, roots_of, unpinned_poles
+from forerun.offline_design.identification.structure import Structure
 from forerun.plant import Plant, Roots
 
 MAX_ORDER = 40
@@ -108,7 +108,9 @@ class Search:
     def explore(self, template: Structure, order: int | None, zeros: int | None) -> None:
         """Search over the order, the number of zeros or both: whichever is None."""
         idle, lowest = 0, max(template.integrators, zeros or 0, 1)
-        for count in [order] if order else [*range(lowest, 8), *range(max(lowest, 8), 41, 2)]:
+        for count in (
+            [order] if order else [*range(lowest, 8), *range(max(lowest, 8), MAX_ORDER + 1, 2)]
+        ):
             structure = replace(template, order=count, zeros=count - 1 if zeros is None else zeros)
             if not self.admits(structure) or (idle >= _PATIENCE and count > 10):
                 break
@@ -142,7 +144,7 @@ class Search:
             return 0 < apart <= 2
 
         for other in sorted(filter(is_near, self.fits.values()), key=self.score)[:3]:
-            for zeros, poles, delay in _altered(other, structure, self.response):
+            for zeros, poles, delay in altered(other.plant, structure, self.response):
                 with suppress(*_FAILURES):
                     plant = Plant(Roots(zeros, poles, 1.0), delay)
                     sections = Sections(plant, structure, self.response)
@@ -162,52 +164,3 @@ def finish(fit: Fit, response: Response) -> Plant:
 
 def _cheapest(fits: Iterable[Fit], count: int) -> list[Fit]:
     return sorted((fit for fit in fits if fit.cost < math.inf), key=lambda fit: fit.cost)[:count]
-
-
-def _altered(
-    fit: Fit, wanted: Structure, response: Response
-) -> Iterator[tuple[Complexes, Complexes, float]]:
-    """Zeros, poles and delays of the `wanted` structure that respond much as `fit` does."""
-    zeros, poles = roots_of(fit.plant).zeros, unpinned_poles(fit.plant, wanted.integrators)
-    more_zeros, more_poles = wanted.zeros - len(zeros), wanted.free_poles - len(poles)
-    far = -3 * response.omegas[-1]
-    if more_zeros == more_poles == 2:
-        # A resonance that all but cancels, where the misfit is worst.
-        predicted = response.predicted(fit.plant)
-        errors = np.abs(predicted - response.value) / response.likelihood(predicted)[1]
-        pair = response.omegas[np.convolve(errors, np.ones(3), "same").argmax()]
-        pair *= np.array([-0.03 + 1j, -0.03 - 1j])
-        options = [(np.append(zeros, pair), np.append(poles, pair))]
-    else:
-        options = list(product(_resized(zeros, more_zeros, far), _resized(poles, more_poles, far)))
-        options.sort(key=lambda option: _distortion(zeros, poles, option[0], option[1], response))
-    for new_zeros, new_poles in options[:2]:
-        # Roots far beyond the band act as a delay, or as an advance.
-        lags = [
-            -(1 / roots[np.abs(roots) > response.omegas[-1]]).sum().real
-            for roots in (poles, zeros, new_poles, new_zeros)
-        ]
-        delay = max(fit.plant.delay + lags[0] - lags[1] - lags[2] + lags[3], 0.0)
-        yield new_zeros, np.append(np.zeros(wanted.integrators), new_poles), float(delay)
-
-
-def _resized(roots: Complexes, more: int, far: float) -> list[Complexes]:
-    """The ways to have `more` roots, which may be -2 to 2."""
-    if more >= 0:
-        return [np.append(roots, far * (1 + np.arange(more)))]
-    ways = [np.delete(roots, i) for i in np.flatnonzero(roots.imag == 0)]
-    if more == -2:
-        ways = [fewer for way in ways for fewer in _resized(way, -1, far)]
-    for root in roots[roots.imag > 0]:
-        rest = np.delete(roots, [np.argmax(roots == root), np.argmax(roots == root.conjugate())])
-        ways.append(rest if more == -2 else np.append(rest, math.copysign(abs(root), root.real)))
-    return list({way.tobytes(): way for way in ways}.values())
-
-
-def _distortion(
-    zeros: Complexes, poles: Complexes, new_zeros: Complexes, new_poles: Complexes, lines: Response
-) -> float:
-    """How far a change of roots bends the magnitude, whatever the gain."""
-    s = 1j * lines.omegas[:: len(lines) // 50 + 1, None]
-    above, below = np.append(new_zeros, poles), np.append(new_poles, zeros)
-    return float(np.std(np.log(np.abs(s - above)).sum(1) - np.log(np.abs(s - below)).sum(1)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from forerun.arrays import Floats, Integers
-from forerun.offline_design.linear import observability, respond
+from forerun.offline_design.linear import observability, respond, spectral_radius
 from forerun.offline_design.model import Model
 from forerun.plant import Plant
 
@@ -78,8 +78,7 @@ class Series:
         u = self.u if self.held else _half_a_sample_ahead(self.u)
         sampled = Model(plant, self.period, self.io_delay).sampled
         system, count = sampled.system, len(self)
-        radius = np.abs(np.linalg.eigvals(system.a)).max()
-        if count * np.log(max(radius, 1)) > np.log(_MOST_GROWTH):
+        if count * np.log(max(spectral_radius(system.a), 1)) > np.log(_MOST_GROWTH):
             return None
         delayed = np.pad(u - u.mean(), (sampled.delay_ticks, 0))[:count]
         forced = respond(system, delayed[:, None])[:, 0]

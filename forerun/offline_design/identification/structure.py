@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from forerun.arrays import Complexes
+from forerun.offline_design.roots import slowest_first
 from forerun.plant import Plant, Roots
 
 
@@ -32,6 +32,5 @@ def roots_of(plant: Plant) -> Roots:
     return plant.system
 
 
-def unpinned_poles(plant: Plant, integrators: int) -> np.ndarray:
-    poles = roots_of(plant).poles
-    return poles[np.argsort(np.abs(poles), kind="stable")[integrators:]]
+def unpinned_poles(plant: Plant, integrators: int) -> Complexes:
+    return slowest_first(roots_of(plant).poles)[integrators:]

@@ -13,22 +13,21 @@ from forerun.offline_design.approximation.targets import (
     TargetOptions,
     find_target,
     previewed_delay,
-    product,
-    reciprocal,
     roughness_notes,
 )
 from forerun.offline_design.approximation.taylor_hold import sample_filter
 from forerun.offline_design.continuous.inverse import is_on_axis
 from forerun.offline_design.methods.interface import Design, Problem
+from forerun.offline_design.roots import NO_ROOTS, product, reciprocal
 from forerun.plan import WeightsPlayer
 from forerun.plant import Roots
-
-_NONE = np.zeros(0)
 
 
 def nzi(problem: Problem, options: TargetOptions) -> Design:
     """Nonminimum-phase zeros ignored: B⁺(s) becomes B⁺(0)."""
-    return _design("nzi", problem, options, lambda zeros: Roots(_NONE, _NONE, _at_rest(zeros)))
+    return _design(
+        "nzi", problem, options, lambda zeros: Roots(NO_ROOTS, NO_ROOTS, _at_rest(zeros))
+    )
 
 
 def zme(problem: Problem, options: TargetOptions) -> Design:
@@ -50,7 +49,9 @@ def zpe(problem: Problem, options: TargetOptions) -> Design:
     """Zero phase error: B⁺(s) becomes B⁺(0)²/B⁺(−s)."""
 
     def stand_in(zeros: Complexes) -> Roots:
-        return product(Roots(_NONE, _NONE, _at_rest(zeros) ** 2), reciprocal(_mirrored(zeros)))
+        return product(
+            Roots(NO_ROOTS, NO_ROOTS, _at_rest(zeros) ** 2), reciprocal(_mirrored(zeros))
+        )
 
     return _design("zpe", problem, options, stand_in)
 
@@ -60,7 +61,7 @@ def _at_rest(zeros: Complexes) -> float:
 
 
 def _mirrored(zeros: Complexes) -> Roots:
-    return Roots(-zeros, _NONE, (-1.0) ** len(zeros))
+    return Roots(-zeros, NO_ROOTS, (-1.0) ** len(zeros))
 
 
 def _design(

@@ -11,17 +11,22 @@ import scipy.linalg
 
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
-from forerun.offline_design.continuous.inverse import FORGOTTEN, steady_inverse
+from forerun.offline_design.continuous.inverse import steady_inverse
 from forerun.offline_design.methods.interface import Design, NoOptions, Problem
-from forerun.offline_design.roots import evaluate_roots
-from forerun.offline_design.sampled.factors import bounded_lag, decay_rates, factorise, written_zero
-from forerun.offline_design.tapes import first_significant, span_of
+from forerun.offline_design.roots import (
+    FORGOTTEN,
+    decay_rates,
+    evaluate_roots,
+    written_zero,
+)
+from forerun.offline_design.sampled.factors import factorise
+from forerun.offline_design.sampled.inverse import stable_inverse
+from forerun.offline_design.tapes import MAX_LEAD_TICKS, first_significant, span_of
 from forerun.offline_design.verification import verify_tracking
 from forerun.plan import TapePlayer
 from forerun.plant import Roots
 from forerun.units import with_unit
 
-_MOST_LEAD_TICKS = 2_000_000
 # Shares of the input's peak.
 _FAINT, _RINGING_TO_NOTE, _NOISE_TO_NOTE, _NOISE_TO_REFUSE = 1e-8, 0.1, 1e-4, 1e-2
 
@@ -45,7 +50,7 @@ def discrete_inversion(problem: Problem, options: NoOptions) -> Design:
     ticks = np.arange(min(earliest, span.first), span.end + math.ceil(1.2 * lead))
     rows = slice(span.first - ticks[0], span.end - ticks[0])
     wanted = reference(ticks * period)[:, 0]
-    inputs = _inverse(roots, wanted)[rows, None]
+    inputs = stable_inverse(roots, wanted)[rows, None]
 
     notes = _check_noise(roots, wanted[rows], inputs) + _ringing(inputs[:, 0])
     sampled = problem.model.sampled
@@ -76,7 +81,7 @@ def _lead_ticks(zeros: Complexes, growth: float, period: float) -> float:
             "has no bounded answer to a reference that grows faster than the unstable zero at "
             f"{written_zero(slowest)}. Slow the reference."
         )
-    if margin * _MOST_LEAD_TICKS < FORGOTTEN:
+    if margin * MAX_LEAD_TICKS < FORGOTTEN:
         raise DesignError(
             f"would have to look {with_unit(FORGOTTEN / margin * period, 's')} ahead, because a zero "
             f"lies only {abs(slowest) - 1:.1e} outside the unit circle. Lengthen the period, or use "
@@ -85,24 +90,9 @@ def _lead_ticks(zeros: Complexes, growth: float, period: float) -> float:
     return FORGOTTEN / margin
 
 
-def _inverse(roots: Roots, wanted: Floats) -> Floats:
-    """One root at a time. The slowest poles go first, so that an integrator's input rests at 0."""
-    poles, zeros = (
-        each[np.argsort(np.abs(each - 1), kind="stable")] for each in (roots.poles, roots.zeros)
-    )
-    signal, degree = wanted.astype(complex), len(poles) - len(zeros)
-    for i, pole in enumerate(poles):
-        signal = np.diff(signal, append=signal[-1]) + (1 - pole) * signal
-        if i >= degree:
-            signal = bounded_lag(zeros[i - degree], signal)
-    return np.asarray(signal.real / roots.gain)
-
-
 def _first_needed(inputs: Floats) -> int:
     """Faint ringing at the Nyquist frequency moves nothing, and is no reason to begin earlier."""
-    sizes = np.abs(inputs[:, 0])
-    plain = int(np.append(sizes > _FAINT * sizes.max(), True).argmax())
-    return min(first_significant(inputs[1:] + inputs[:-1]), plain)
+    return min(first_significant(inputs[1:] + inputs[:-1]), first_significant(inputs, _FAINT))
 
 
 def _check_noise(roots: Roots, wanted: Floats, inputs: Floats) -> tuple[str, ...]:

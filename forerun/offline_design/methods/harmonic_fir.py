@@ -12,8 +12,9 @@ from forerun.arrays import Floats
 from forerun.errors import DesignError
 from forerun.offline_design.methods.interface import Design, Problem
 from forerun.offline_design.periodic.bands import real_rows
+from forerun.offline_design.periodic.finding import require_periodic
 from forerun.offline_design.periodic.options import PeriodicOptions
-from forerun.offline_design.periodic.signal import MAX_TAPS, Periodic, require_periodic
+from forerun.offline_design.periodic.problem import MAX_TAPS, Periodic
 
 _MOST_EQUATIONS = 2000
 _TOLERANCE = 1e-6

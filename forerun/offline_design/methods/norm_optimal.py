@@ -15,17 +15,16 @@ from forerun.arrays import Floats
 from forerun.errors import DesignError
 from forerun.offline_design.methods.interface import Design, Problem
 from forerun.offline_design.squaring.checks import noise_notes, refusing_breakdown
-from forerun.offline_design.squaring.options import EnergyOptions, listed
-from forerun.offline_design.squaring.preview import Sweeps, plan_sweeps
+from forerun.offline_design.squaring.options import EnergyOptions, written_roots
 from forerun.offline_design.squaring.realisation import Scaled, scaled_plant
-from forerun.offline_design.tapes import span_of
+from forerun.offline_design.squaring.sweeps import Sweeps, plan_sweeps
+from forerun.offline_design.tapes import MAX_LEAD_TICKS, first_significant, span_of
 from forerun.offline_design.verification import TOLERANCE, verify_tracking
 from forerun.plan import TapePlayer
 from forerun.plant import StateSpace
 from forerun.schema.base import Number
 from forerun.units import with_unit
 
-_MOST_LEAD_TICKS = 2_000_000
 # Shares of the peak input below which preactuation is left out, if that changes next to nothing.
 _FAINT = (1e-6, 1e-9, 1e-12)
 _UNCHANGED_INPUT, _UNCHANGED_OUTPUT = 1e-4, 1e-11
@@ -43,7 +42,7 @@ def norm_optimal(problem: Problem, options: Options) -> Design:
     weights = options.weights(problem.model.inputs)
     scaled, sweeps = _sweeps(sampled.system, weights, options.effort_weight)
     lead = sweeps.lead_ticks
-    if lead > _MOST_LEAD_TICKS:
+    if lead > MAX_LEAD_TICKS:
         raise DesignError(
             f"would have to look {with_unit(lead * period, 's')} ahead, because a zero lies so "
             "near the unit circle. Set a larger effort_weight, or give that zero more damping."
@@ -88,7 +87,11 @@ def norm_optimal(problem: Problem, options: Options) -> Design:
         math.inf,
         findings={
             "input_energy": float(np.sum(tape.samples**2 * weights) * period),
-            **({"unstable_zeros": listed(sweeps.unstable_zeros)} if sweeps.unstable_zeros else {}),
+            **(
+                {"unstable_zeros": written_roots(sweeps.unstable_zeros)}
+                if sweeps.unstable_zeros
+                else {}
+            ),
             "tracking_residual": residual,
         },
         notes=notes,
@@ -113,9 +116,8 @@ def _from_rest(sweeps: Sweeps, wanted: Floats, rows: int, most: int) -> tuple[in
     The sweeps are repeated from the later start, so that an integrator is left no drift.
     """
     inputs, outputs = (each[:rows] for each in sweeps.solve(wanted))
-    sizes = np.abs(inputs).max(axis=1)
     for share in _FAINT:
-        skipped = min(int(np.append(sizes > share * sizes.max(), True).argmax()), max(most, 0))
+        skipped = min(first_significant(inputs, share), max(most, 0))
         if not skipped:
             break
         late_inputs, late_outputs = (x[: rows - skipped] for x in sweeps.solve(wanted[skipped:]))

@@ -11,8 +11,9 @@ from pydantic import Field
 from forerun.errors import DesignError
 from forerun.offline_design.methods.interface import Design, Problem
 from forerun.offline_design.periodic.bands import exchange_taps, least_squares_taps
+from forerun.offline_design.periodic.finding import require_periodic
 from forerun.offline_design.periodic.options import PeriodicOptions
-from forerun.offline_design.periodic.signal import MAX_TAPS, require_periodic
+from forerun.offline_design.periodic.problem import MAX_TAPS
 from forerun.schema.base import Count
 
 _MOST_DEFAULT_TAPS, _MOST_DEFAULT_ROBUST_TAPS = 4096, 512

@@ -7,7 +7,8 @@ unit circle count as unstable. Whole ticks of delay are made up for by preview.
 import numpy as np
 
 from forerun.offline_design.methods.interface import Design, NoOptions, Problem
-from forerun.offline_design.sampled.factors import Factors, factorise, on_circle, written_zero
+from forerun.offline_design.roots import written_zero
+from forerun.offline_design.sampled.factors import Factors, factorise, on_circle
 from forerun.offline_design.sampled.filter_design import filter_design
 
 _NO_TAPS = np.ones(1)

@@ -17,7 +17,9 @@ from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError, InputError
 from forerun.files.numbers import as_roots
 from forerun.offline_design.feedback import MARGINAL
+from forerun.offline_design.linear import spectral_radius
 from forerun.offline_design.methods.interface import Design, Problem
+from forerun.offline_design.roots import written_zero
 from forerun.offline_design.squaring.checks import (
     filter_output,
     h2_norm,
@@ -30,16 +32,11 @@ from forerun.offline_design.squaring.compensators import (
     placed_filter,
     search_static_gain,
 )
-from forerun.offline_design.squaring.filters import DifferenceFilter
-from forerun.offline_design.squaring.optimal import least_energy
-from forerun.offline_design.squaring.options import EnergyOptions, listed
+from forerun.offline_design.squaring.difference_filter import DifferenceFilter
+from forerun.offline_design.squaring.least_energy import least_energy
+from forerun.offline_design.squaring.options import EnergyOptions, written_roots
 from forerun.offline_design.squaring.realisation import Scaled, scaled_plant
-from forerun.offline_design.squaring.structure import (
-    Structure,
-    find_structure,
-    require_off_circle,
-    zero_text,
-)
+from forerun.offline_design.squaring.structure import Structure, find_structure, require_off_circle
 from forerun.offline_design.tapes import NEGLIGIBLE
 from forerun.plan import FilterPlayer
 from forerun.plant import StateSpace, conjugate_pairs
@@ -63,7 +60,7 @@ def _stable(values: object) -> list[float | str]:
     roots = _roots(values)
     if (np.abs(roots) >= 1).any():
         raise InputError("these are places in z, and each must lie inside the unit circle.")
-    return listed(roots)
+    return written_roots(roots)
 
 
 _Places = Annotated[
@@ -135,7 +132,7 @@ class _Plant:
         """The verified player for a filter from the structure's target to the scaled input."""
         structure, sampled = self.structure, self.problem.model.sampled
         poles = structure.free_poles(design.a)
-        radius = float(np.abs(np.linalg.eigvals(design.a)).max())
+        radius = spectral_radius(design.a)
         if radius >= 1 - MARGINAL:
             raise DesignError(
                 f"would have a pole of modulus {radius:.8g}, and never settle. Move the "
@@ -152,7 +149,7 @@ class _Plant:
         residual = verify_inverse(sampled.system, player, structure.degree, sizes)
         findings |= {
             "relative_degree": structure.degree,
-            "filter_poles": listed(poles),
+            "filter_poles": written_roots(poles),
             "h2_norm": h2_norm(player, radius),
             "inverse_residual": residual,
         }
@@ -188,7 +185,7 @@ def _require_minimum_phase(plant: _Plant) -> None:
         require_off_circle(zero)
         sampling = zero.real < 0 and not plant.problem.model.is_discrete
         raise DesignError(
-            f"cannot invert the unstable invariant zero at {zero_text(zero)}"
+            f"cannot invert the unstable invariant zero at {written_zero(zero)}"
             f"{', which comes from the hold' if sampling else ''}: no causal filter can move it. "
             'Add an actuator that does not share it, or use "norm-optimal", which preactuates.'
         )
@@ -214,7 +211,7 @@ def _static(plant: _Plant, given: list[list[float]] | None) -> _Inverse:
         ) from None
     if found := square.structure.unstable_zero():
         raise DesignError(
-            f"cannot invert the zero at {zero_text(found[0])} that compensator_gain gives the "
+            f"cannot invert the zero at {written_zero(found[0])} that compensator_gain gives the "
             f"plant: it is not inside the unit circle. {way_out}"
         )
     inverse = _least_energy(square, None, np.ones(inputs))

@@ -11,10 +11,12 @@ import numpy as np
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.methods.interface import Design, Problem
+from forerun.offline_design.periodic.finding import find_periodic, require_periodic
 from forerun.offline_design.periodic.options import PeriodicOptions
-from forerun.offline_design.periodic.signal import MAX_TAPS, find_periodic, require_periodic
-from forerun.offline_design.sampled.factors import Factors, bounded_lag, factorise
+from forerun.offline_design.periodic.problem import MAX_TAPS
+from forerun.offline_design.sampled.factors import Factors, factorise
 from forerun.offline_design.sampled.filter_design import filter_design
+from forerun.offline_design.sampled.inverse import bounded_lag
 from forerun.schema.base import PositiveTime
 from forerun.units import split_ticks, with_unit
 

@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from forerun.offline_design.continuous import panels
-from forerun.offline_design.continuous.inverse import FORGOTTEN
 from forerun.offline_design.model import Model
-from forerun.offline_design.sampled.factors import NO_ROOTS, factorise
+from forerun.offline_design.roots import FORGOTTEN, NO_ROOTS
+from forerun.offline_design.sampled.factors import factorise
 from forerun.waveform import Waveform
 
 # Zeros that take more turns or ticks than this to be forgotten are left out. It stays a bound.

@@ -8,10 +8,11 @@ import scipy.linalg
 
 from forerun.arrays import Floats
 from forerun.errors import DesignError
-from forerun.offline_design.continuous.inverse import FORGOTTEN
-from forerun.offline_design.linear import respond
+from forerun.offline_design.linear import respond, spectral_radius
 from forerun.offline_design.methods import design_method
 from forerun.offline_design.methods.interface import Problem
+from forerun.offline_design.roots import FORGOTTEN
+from forerun.offline_design.tapes import played_rows
 from forerun.plan import LiftedPlayer, Tape, TapePlayer
 from forerun.plant import StateSpace
 
@@ -39,18 +40,9 @@ class Ideal:
 
     def inputs(self, first: int, end: int) -> Floats:
         """At these ticks."""
-        tape, (start, skipped) = self.tape, divmod(first - self.offset, self.frame)
+        start, skipped = divmod(first - self.offset, self.frame)
         index = np.arange(start, -((self.offset - end) // self.frame))
-        row, rows = index - tape.first, np.zeros((len(index), self.frame))
-        beyond = row >= len(tape.samples)
-        if tape.cycle_rows:
-            cycles = beyond * ((row - len(tape.samples)) // tape.cycle_rows + 1)
-            row = row - cycles * tape.cycle_rows
-            rows += cycles[:, None] * (tape.cycle_rise if len(tape.cycle_rise) else 0.0)
-        elif tape.tail:
-            rows[beyond] = tape.tail((index[beyond] * self.frame + self.offset) * self.period)
-        stored = (row >= 0) & (row < len(tape.samples))
-        rows[stored] += tape.samples[row[stored]]
+        rows = played_rows(self.tape, index, (index * self.frame + self.offset) * self.period)
         return rows.ravel()[skipped : skipped + end - first]
 
     def player(self, inputs: Floats, first: int) -> TapePlayer | LiftedPlayer:
@@ -102,11 +94,11 @@ def ideal_states(system: StateSpace, ideal: Ideal, first: int, end: int) -> Floa
     """
     n, count = system.order, end - first
     radius = math.exp(7 / count)
-    if np.abs(np.linalg.eigvals(system.a)).max(initial=0) <= radius:
+    if spectral_radius(system.a) <= radius:
         return _states(system.a, system.b, ideal.inputs(first, end)[:, None])
     a, basis, calm = scipy.linalg.schur(system.a, sort=lambda x, y: math.hypot(x, y) <= radius)
     b, back = basis.T @ system.b, np.linalg.inv(a[calm:, calm:])
-    ahead = math.ceil(FORGOTTEN / -math.log(np.abs(np.linalg.eigvals(back)).max()))
+    ahead = math.ceil(FORGOTTEN / -math.log(spectral_radius(back)))
     inputs = ideal.inputs(first, end + ahead)[:, None]
     reverse = StateSpace(back, -back @ b[calm:], back, -back @ b[calm:])
     states = np.empty((count, n))

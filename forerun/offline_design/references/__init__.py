@@ -6,7 +6,8 @@ from typing import Any
 from forerun.errors import InputError
 from forerun.offline_design.model import Model
 from forerun.offline_design.references.moves import move_waveform, sequence_waveform
-from forerun.offline_design.references.samples import filtered, joined, read_points
+from forerun.offline_design.references.points import read_points
+from forerun.offline_design.references.samples import filtered, joined
 from forerun.offline_design.references.shaping import build_shaper, is_online, lag_order, lag_rate
 from forerun.offline_design.references.sines import sines_waveform
 from forerun.offline_design.references.smoothing import smoothed

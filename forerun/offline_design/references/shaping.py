@@ -8,7 +8,8 @@ import scipy.linalg
 from forerun.arrays import Floats, Integers
 from forerun.errors import DesignError, InputError
 from forerun.offline_design.model import Model
-from forerun.offline_design.references.samples import joined, read_points
+from forerun.offline_design.references.points import read_points
+from forerun.offline_design.references.samples import joined
 from forerun.plan import Shaper
 from forerun.schema.reference import MAX_FILTER_ORDER, Known, Measured, Reference, Rough
 

@@ -3,16 +3,22 @@
 Tomizuka (1987); in the notation of Pipeleers and Swevers (2010), G = G₋·G₊.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.linear import evaluate
 from forerun.offline_design.model import Model
-from forerun.offline_design.roots import cascade, find_roots, without_cancellations
+from forerun.offline_design.root_finding import find_roots
+from forerun.offline_design.roots import (
+    NO_ROOTS,
+    cascade,
+    decay_rates,
+    without_cancellations,
+    written_zero,
+)
 from forerun.plan import FilterPlayer
 from forerun.plant import Roots
 from forerun.units import split_ticks
@@ -25,33 +31,10 @@ _TOO_WIDE = (
     "because the gain to invert spans too many decades below the Nyquist frequency. Lengthen the "
     'period, reduce the model, or use "stable-inversion".'
 )
-NO_ROOTS = np.zeros(0, dtype=complex)
-
-
-def decay_rates(zeros: Complexes) -> Floats:
-    """ln|z|: by how much each zero's mode grows in a tick."""
-    return np.log(np.maximum(np.abs(zeros), 1e-300))
 
 
 def on_circle(zeros: Complexes) -> np.ndarray:
     return np.asarray(np.abs(decay_rates(zeros)) <= _ON_CIRCLE * np.abs(np.angle(zeros)) + 1e-14)
-
-
-def written_zero(zero: complex) -> str:
-    return f"z = {zero.real:.6g}" + (f" ± {abs(zero.imag):.6g}j" if zero.imag else "")
-
-
-def bounded_lag(zero: complex, forcing: Complexes) -> Complexes:
-    """The bounded x with x[k + 1] = zero·x[k] + forcing[k]."""
-    if abs(zero) > 1:
-        return _recur(1 / zero, -forcing[::-1] / zero)[::-1]
-    return _recur(zero, np.append(0, forcing[:-1]))
-
-
-def _recur(ratio: complex, terms: Complexes) -> Complexes:
-    bands = np.empty((2, len(terms)), dtype=complex, order="F")
-    bands[0], bands[1] = 1, -ratio
-    return np.asarray(scipy.linalg.blas.ztbsv(1, bands, terms, lower=1, diag=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +127,7 @@ def factorise(model: Model) -> Factors:
     sampled = model.sampled
     if model.is_discrete:
         return Factors(model, model.roots, split_ticks(model.delay, model.period)[0])
-    # From the roots, so that what cancels is gone, and an integrator's pole is exactly 1.
-    minimal = replace(model, plant=replace(model.plant, system=model.roots)).sampled.system
+    minimal = model.minimal.sampled.system
     poles = np.exp(model.roots.poles * model.period)
     poles = np.pad(poles, (0, minimal.order - len(poles)))
     try:

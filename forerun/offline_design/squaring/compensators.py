@@ -1,7 +1,5 @@
 """Ways to use the spare inputs. Each gives a filter from the structure's target to the input."""
 
-import warnings
-
 import numpy as np
 import scipy.linalg
 
@@ -9,8 +7,14 @@ from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.feedback import MARGINAL
 from forerun.offline_design.linear import spectral_radius
-from forerun.offline_design.squaring.filters import DifferenceFilter
-from forerun.offline_design.squaring.optimal import Tracker, riccati, riccati_gain, steady_series
+from forerun.offline_design.squaring.difference_filter import DifferenceFilter
+from forerun.offline_design.squaring.least_energy import (
+    Tracker,
+    riccati,
+    riccati_gain,
+    steady_series,
+)
+from forerun.offline_design.squaring.placement import place_poles
 from forerun.offline_design.squaring.realisation import (
     RANK_TOLERANCE,
     doubtful_modes,
@@ -76,13 +80,13 @@ def placed_filter(
     drift, trace = hidden.T @ a @ hidden, c @ a @ hidden
     if observer_poles is not None:
         _require_count("observer_poles", observer_poles, len(drift))
-        correction = _place(drift.T, trace.T, observer_poles, "observer_poles").T
+        correction = place_poles(drift.T, trace.T, observer_poles, "observer_poles").T
     elif len(drift):
         correction = riccati_gain(drift.T, trace.T, riccati(drift.T, trace.T, np.eye(len(drift)))).T
     else:
         correction = trace.T
     reads, estimate = hidden.T - correction @ c, seen + hidden @ correction
-    feedback = _place(a, b, zeros, "compensator_zeros")
+    feedback = place_poles(a, b, zeros, "compensator_zeros")
     closed = a - b @ feedback
     # Transposed back, it takes c·x − target to the spare inputs.
     own_a, own_b = (reads @ closed @ hidden).T, -(feedback @ hidden).T
@@ -121,41 +125,3 @@ def _require_count(key: str, roots: Complexes, count: int) -> None:
             f"needs {count} {key} for this plant, not {len(roots)}. Give that many, or leave "
             "the key out."
         )
-
-
-def _place(a: Floats, b: Floats, poles: Complexes, key: str) -> Floats:
-    """The gain that gives a − b·gain these poles, repeated ones too."""
-    if not len(a):
-        return np.zeros(b.T.shape)
-    wanted = np.poly(poles).real
-    for method in (_place_robustly, _place_through_one_input):
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                gain = method(a, b, poles)
-                if np.abs(np.poly(a - b @ gain) - wanted).max() <= 1e-6 * np.abs(wanted).max():
-                    return gain
-            except (ValueError, np.linalg.LinAlgError):
-                continue
-    raise DesignError(
-        f"cannot place {key} there to six digits. Choose places nearer the poles that the design "
-        "reports when the key is left out."
-    )
-
-
-def _place_robustly(a: Floats, b: Floats, poles: Complexes) -> Floats:
-    import scipy.signal
-
-    return np.asarray(scipy.signal.place_poles(a, b, poles).gain_matrix)
-
-
-def _place_through_one_input(a: Floats, b: Floats, poles: Complexes) -> Floats:
-    """Ackermann's formula in Hessenberg form. Almost any first gain lets one input reach all."""
-    random = np.random.default_rng(0)
-    first = random.standard_normal(b.T.shape) / np.abs(b).max() * (b.shape[1] > 1)
-    mix = random.standard_normal((b.shape[1], 1))
-    turn, strength = np.linalg.qr(b @ mix, mode="complete")
-    chain, more = scipy.linalg.hessenberg(turn.T @ (a - b @ first) @ turn, calc_q=True)
-    row = np.eye(len(a), dtype=complex)[-1]
-    for pole, link in zip(poles, [*np.diag(chain, -1), strength[0, 0]], strict=True):
-        row = (row @ chain - pole * row) / link
-    return np.asarray(first + mix * (turn @ more @ row.real))

@@ -24,7 +24,7 @@ class EnergyOptions(Table):
         return per_channel(self.actuator_weights, inputs, "[feedforward] actuator_weights", 1)
 
 
-def listed(roots: Iterable[complex]) -> list[float | str]:
+def written_roots(roots: Iterable[complex]) -> list[float | str]:
     """As an experiment file would give them, the outermost first."""
     ordered = sorted(map(complex, roots), key=lambda root: (-abs(root), -root.imag))
     return [f"{root:.12g}" if root.imag else root.real for root in ordered]

@@ -9,6 +9,7 @@ import scipy.linalg
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.feedback import MARGINAL
+from forerun.offline_design.roots import written_zero
 from forerun.offline_design.squaring.realisation import (
     RANK_TOLERANCE,
     column_sizes,
@@ -140,11 +141,6 @@ def _not_right_invertible(system: StateSpace) -> str:
     )
 
 
-def zero_text(zero: complex) -> str:
-    real = 0.0 if abs(zero.real) < 1e-9 else zero.real
-    return f"z = {real:.6g}" + (f" ± {abs(zero.imag):.6g}j" if zero.imag else "")
-
-
 def require_off_circle(zero: complex) -> None:
     if abs(abs(zero) - 1) > MARGINAL:
         return
@@ -155,6 +151,6 @@ def require_off_circle(zero: complex) -> None:
     else:
         way_out = "Give that zero the damping that the real plant has"
     raise DesignError(
-        f"cannot invert the invariant zero at {zero_text(zero)}, which lies on the unit circle: "
+        f"cannot invert the invariant zero at {written_zero(zero)}, which lies on the unit circle: "
         f'the input would never settle. {way_out}, or use "norm-optimal" with an effort_weight.'
     )

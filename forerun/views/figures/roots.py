@@ -15,7 +15,7 @@ from forerun.errors import DesignError
 from forerun.offline_design.feedback import MARGINAL
 from forerun.offline_design.linear import balanced
 from forerun.offline_design.model import Model
-from forerun.offline_design.roots import find_roots
+from forerun.offline_design.root_finding import find_roots
 from forerun.plant import StateSpace
 from forerun.views.figures.labels import ALARM, GREY, power_of_ten, signed
 from forerun.views.figures.sheet import Panel, Pen

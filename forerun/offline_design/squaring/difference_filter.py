@@ -11,7 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from forerun.arrays import Floats
-from forerun.offline_design.squaring.optimal import MOST_INTEGRATORS, integrators, series_solution
+from forerun.offline_design.squaring.least_energy import (
+    MOST_INTEGRATORS,
+    integrators,
+    series_solution,
+)
 from forerun.plant import StateSpace
 
 # Enough for the level and the speed, which a rigid body follows without any input.

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from forerun.arrays import Complexes, Floats
-from forerun.offline_design.continuous.inverse import FORGOTTEN
 from forerun.offline_design.linear import respond, spectral_radius
-from forerun.offline_design.squaring.optimal import (
+from forerun.offline_design.roots import FORGOTTEN
+from forerun.offline_design.squaring.least_energy import (
     MOST_INTEGRATORS,
     integrators,
     least_energy,
