@@ -6,7 +6,7 @@ import scipy.linalg
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.linear import balanced, evaluate
-from forerun.offline_design.roots import evaluate_roots
+from forerun.offline_design.roots import PROBE_RAY, evaluate_roots
 from forerun.plant import Roots, StateSpace
 
 _EPS = np.finfo(float).eps
@@ -22,7 +22,7 @@ def find_roots(system: StateSpace, centre: float = 0.0) -> Roots:
     system = balanced(StateSpace(shifted, system.b, system.c, system.d))
     poles = _snapped(np.linalg.eigvals(system.a), system.a)
     speeds = np.abs(poles[poles != 0]) if poles.any() else np.ones(1)
-    points = np.geomspace(speeds.min() / 3, max(speeds.max() * 3, 1.0), 40) * np.exp(1.3j)
+    points = np.geomspace(speeds.min() / 3, max(speeds.max() * 3, 1.0), 40) * PROBE_RAY
     response = evaluate(system, points)[:, 0, 0]
     whole_state = StateSpace(system.a, system.b, np.eye(system.order), 0 * system.b)
     rounding = 1e3 * _EPS * np.abs(evaluate(whole_state, points)[:, :, 0]) @ np.abs(system.c[0])

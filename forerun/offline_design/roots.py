@@ -10,6 +10,8 @@ from forerun.plant import Roots, StateSpace
 # Time constants after which a transient is below the rounding error.
 FORGOTTEN = 38.0
 NO_ROOTS = np.zeros(0, dtype=complex)
+# Responses are compared along this direction in s, which keeps clear of stable and real roots.
+PROBE_RAY = np.exp(1.3j)
 
 # Radians a tick. Slower sections, such as integrators, are scaled as if they had this speed.
 _LEAST_SPEED = 0.01

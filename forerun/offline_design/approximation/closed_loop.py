@@ -6,7 +6,14 @@ from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.feedback import continuous_filter
 from forerun.offline_design.methods.interface import Problem
-from forerun.offline_design.roots import cascade, evaluate_roots, in_periods, product, reciprocal
+from forerun.offline_design.roots import (
+    PROBE_RAY,
+    cascade,
+    evaluate_roots,
+    in_periods,
+    product,
+    reciprocal,
+)
 from forerun.plant import Roots
 from forerun.schema.feedback import Biquad
 
@@ -78,7 +85,7 @@ def _one_plus(loop: Roots, period: float) -> Roots:
     system = cascade(in_periods(loop if excess >= 0 else reciprocal(loop), period))
     zeros = np.linalg.eigvals(system.a - system.b @ system.c / (1 + system.d[0, 0])) / period
     result = Roots(zeros, loop.poles, gain)
-    points = np.abs(zeros[zeros != 0]) * np.exp(1.3j)
+    points = np.abs(zeros[zeros != 0]) * PROBE_RAY
     response = evaluate_roots(loop, points)
     misfit = np.abs(evaluate_roots(result, points) - 1 - response) / (1 + np.abs(response))
     if not misfit.max(initial=0) < 1e-6:

@@ -15,6 +15,7 @@ from forerun.errors import DesignError
 from forerun.offline_design.linear import balanced, evaluate
 from forerun.offline_design.references.smoothness import derivative_sizes, require_derivatives
 from forerun.offline_design.roots import (
+    PROBE_RAY,
     cascade,
     evaluate_roots,
     in_periods,
@@ -83,7 +84,7 @@ def _hold_order(reference: Waveform, highest: int, period: float) -> int:
 
 
 def _verify(system: StateSpace, roots: Roots) -> None:
-    points = np.append(np.abs(roots.poles), 1.0) * np.exp(1.3j)
+    points = np.append(np.abs(roots.poles), 1.0) * PROBE_RAY
     wanted = evaluate_roots(roots, points)
     misfit = np.abs(evaluate(system, points)[:, 0, 0] - wanted).max() / np.abs(wanted).max()
     if not misfit < 1e-6:

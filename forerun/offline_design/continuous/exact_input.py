@@ -1,9 +1,10 @@
 """The exact continuous input of an experiment, from which the preactuated methods start."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from forerun.arrays import Floats
+from forerun.arrays import Complexes, Floats
 from forerun.offline_design.continuous.inverse import (
     lead_time,
     require_zeros_off_axis,
@@ -13,6 +14,7 @@ from forerun.offline_design.continuous.inverse import (
 from forerun.offline_design.continuous.panels import Panels
 from forerun.offline_design.methods.interface import Problem
 from forerun.offline_design.tapes import Span, first_significant, span_of
+from forerun.plan import Tape
 from forerun.plant import Roots
 from forerun.units import split_ticks
 from forerun.waveform import Waveform
@@ -32,6 +34,14 @@ class ExactInput:
     advance: int
     span: Span
     input: Panels
+
+    def tape(self, rows: Floats, transfer: Callable[[Complexes], Complexes], period: float) -> Tape:
+        """`rows` over the span, and then the steady response of `transfer` to the reference."""
+        return self.span.tape(
+            rows,
+            self.reference,
+            lambda: self.reference.steady_response(transfer).delayed(-self.advance * period),
+        )
 
 
 def exact_input(problem: Problem, stride: int = 1) -> ExactInput:

@@ -79,12 +79,8 @@ def _design(
     ticks, n = len(frame.inverse), len(exact.roots.poles)
     inputs, wanted = (changes @ frame.inverse.T).reshape(-1, 1), exact.reference(exact.span.times)
     verify_tracking(problem.model.sampled_with(0.0).system, inputs, wanted, ticks)
-    tape = exact.span.tape(
-        changes,
-        exact.reference,
-        lambda: exact.reference.steady_response(
-            lambda s: frame.steady_changes(s) @ steady_inverse(exact.roots, s)
-        ).delayed(-exact.advance * problem.period),
+    tape = exact.tape(
+        changes, lambda s: frame.steady_changes(s) @ steady_inverse(exact.roots, s), problem.period
     )
     notes = []
     if ticks > n and "frame" not in problem.keys:

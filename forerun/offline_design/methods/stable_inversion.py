@@ -28,12 +28,6 @@ def stable_inversion(problem: Problem, options: Options) -> Design:
     # Where the input jumps at a tick, that tick takes the new value.
     edge = edges[edges.searchsorted(times + SNAP).clip(1) - 1]
     inputs = exact.input(times.clip(edge)).real[:, None]
-    tape = exact.span.tape(
-        inputs,
-        exact.reference,
-        lambda: exact.reference.steady_response(lambda s: steady_inverse(exact.roots, s)).delayed(
-            -exact.advance * problem.period
-        ),
-    )
+    tape = exact.tape(inputs, lambda s: steady_inverse(exact.roots, s), problem.period)
     tape = replace(tape, first=tape.first - exact.advance)
     return Design(TapePlayer(tape), first_tick(problem, inputs, tape.first), math.inf)

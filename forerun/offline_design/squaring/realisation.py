@@ -9,6 +9,7 @@ import scipy.linalg
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.linear import balanced, evaluate
+from forerun.offline_design.roots import PROBE_RAY
 from forerun.plant import StateSpace
 
 RANK_TOLERANCE = 1e-10
@@ -118,7 +119,7 @@ def doubtful_modes(a: Floats, b: Floats) -> Complexes:
 
 def _minimal(system: StateSpace) -> StateSpace:
     """Drop hidden modes, but none that the response shows to be merely faint."""
-    points = np.geomspace(1e-5, 2, 24) * np.exp(1.3j)
+    points = np.geomspace(1e-5, 2, 24) * PROBE_RAY
     response = evaluate(system, points)
     if not response.any():
         raise DesignError("[plant] the input does not reach the output: the model's gain is 0.")
