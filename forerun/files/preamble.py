@@ -58,7 +58,7 @@ def read_headings(
     preamble: Sequence[Line], separator: str, first_row: list[str], width: int
 ) -> tuple[list[str], list[str]]:
     """The names and units of the columns, of which `width` hold data; "" where there is none."""
-    rows = [(line, _heading_cells(line, separator, width)) for line in preamble]
+    rows = [(line, _heading_cells(line, separator, first_row, width)) for line in preamble]
     rows = [(line, cells) for line, cells in rows if any(map(str.isalnum, line.text))]
     rows = [(line, cells) for line, cells in rows if cells and not is_setting(line.text)]
     # Comments may stand between the names and the numbers, or hold the names themselves.
@@ -85,7 +85,7 @@ def read_headings(
     return names, units
 
 
-def _heading_cells(line: Line, separator: str, width: int) -> list[str]:
+def _heading_cells(line: Line, separator: str, first_row: list[str], width: int) -> list[str]:
     text = line.text
     if not re.match(r'#\s*[,;\t]|\s*"', text):
         text = re.sub(r"^\s*(#+|%+|//|!) *", "", text)
@@ -97,6 +97,8 @@ def _heading_cells(line: Line, separator: str, width: int) -> list[str]:
         splits.append(re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text.replace('"', "")))
     splits.append(re.split(r"(?<=[)\]])\s+", text.strip()))
     own = split_cells(text, separator)
+    if width == 1 < len(own) == len(first_row):
+        return own  # the other columns are empty, and the first must not pass for them
     splits.insert(len(splits) if separator == SPACES else 0, own)
     return next((cells for cells in splits if len(cells) == width), own)
 

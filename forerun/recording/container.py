@@ -1,9 +1,12 @@
 """Creating and opening Forerun's HDF5 files, with errors that a user can act on."""
 
 import os
+import re
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5py
 
@@ -13,6 +16,20 @@ from forerun.version import __version__
 
 FORMAT_VERSION = 1
 
+_MAX_ARRAY_BYTES = 4 * 2**30
+# What h5py and json raise when they meet something other than what was written.
+_SIGNS_OF_DAMAGE = (
+    OSError,
+    LookupError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+    OverflowError,
+)
+# The plan comes first in a file, and holds nearly all of its strings.
+_SEARCHED_BYTES = 8 * 2**20
+_HEAP_OBJECT = struct.Struct("<H6xQ")
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -49,6 +66,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
     if not is_hdf5(path):
         raise InputError(f"{path} is not a plan or a recording: it is not an HDF5 file.")
     try:
+        _require_sound_heaps(path)
         with h5py.File(path, "r", locking=False) as file:
             if "format_version" not in file.attrs:
                 raise InputError("it is an HDF5 file, but not a plan or recording of Forerun.")
@@ -60,18 +78,55 @@ def opened(path: Path) -> Iterator[h5py.File]:
             yield file
     except ForerunError as error:
         raise InputError(f"{path}: {error}") from None
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+    except _SIGNS_OF_DAMAGE as error:
         raise InputError(f"{path} is damaged: {_reason(error)}.") from None
 
 
 def member(group: h5py.Group, name: str) -> h5py.Group | h5py.Dataset:
     """group[name], unless that would reach into another file."""
-    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
-        raise InputError(f"it is damaged: {group.name.rstrip('/')}/{name} is missing.")
+    is_here = isinstance(group.get(name, getlink=True), h5py.HardLink)
+    require_sound(is_here, f"{group.name.rstrip('/')}/{name} is missing")
     found = group[name]
     if isinstance(found, h5py.Dataset) and (found.external or found.is_virtual):
         raise InputError(f"{found.name} refers to another file, which is not followed.")
     return found
+
+
+def read_whole(dataset: h5py.Dataset) -> Any:
+    """All of a dataset. Its size is checked first, since a damaged one may claim any."""
+    stored = dataset.nbytes <= dataset.file.id.get_filesize() or dataset.compression
+    require_sound(stored, f"{dataset.name} is larger than the file")
+    if dataset.nbytes > _MAX_ARRAY_BYTES:
+        raise InputError(f"{dataset.name} is larger than the limit of 4 GiB.")
+    return dataset[()]
+
+
+def read_text(dataset: h5py.Dataset) -> str:
+    is_text = dataset.shape == () and h5py.check_string_dtype(dataset.dtype)
+    require_sound(is_text, f"{dataset.name} is not text")
+    return str(read_whole(dataset).decode())
+
+
+def require_sound(holds: object, otherwise: str) -> None:
+    if not holds:
+        raise InputError(f"it is damaged: {otherwise}.")
+
+
+def _require_sound_heaps(path: Path) -> None:
+    """HDF5 walks for ever through a heap of strings in which it meets an object of size 0.
+
+    Zeroed bytes, as a power cut leaves them, do that. The layout is that of the HDF5 File Format
+    Specification, section III.E, "Global Heap".
+    """
+    with path.open("rb") as file:
+        data = file.read(_SEARCHED_BYTES)
+    for heap in re.finditer(rb"GCOL\x01\0\0\0(.{8})", data, re.DOTALL):
+        place, end = heap.end(), min(heap.start() + int.from_bytes(heap[1], "little"), len(data))
+        while place + _HEAP_OBJECT.size <= end:
+            index, size = _HEAP_OBJECT.unpack_from(data, place)
+            require_sound(index or size, f"the text at byte {place} is lost")
+            # Object 0 is the free space, whose size includes its header.
+            place += _HEAP_OBJECT.size + -(-size // 8) * 8 if index else size
 
 
 def _reason(error: Exception) -> str:

@@ -1,50 +1,57 @@
 """A plan as HDF5: a group for each record, a dataset for each array, an attribute for the rest."""
 
+import json
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, get_args, get_origin
 
 import h5py
 import numpy as np
 
-from forerun import plan
-from forerun.arrays import Frozen
+from forerun.arrays import Complexes, Floats, Frozen, Integers
 from forerun.errors import InputError
-from forerun.plant import Plant, Roots, StateSpace
-from forerun.recording.container import create, member, opened
-from forerun.waveform import Waveform
+from forerun.plan import LiftedPlayer, Plan, TapePlayer
+from forerun.recording.container import (
+    create,
+    member,
+    opened,
+    read_text,
+    read_whole,
+    require_sound,
+)
 
-_MAX_ARRAY_BYTES = 4 * 2**30
 _TYPE = "type"
-# Only these can be made from a file.
-_RECORDS: dict[str, type[Frozen]] = {
-    record.__name__: record
-    for record in (Plant, Roots, StateSpace, Waveform, *(getattr(plan, n) for n in plan.__all__))
-    if isinstance(record, type) and issubclass(record, Frozen)
-}
+_NUMBER_KINDS: dict[Any, str] = {Floats: "fi", Complexes: "cfi", Integers: "i"}
+# Wider than what an experiment may ask for, and narrow enough for the loop's buffers and clock.
+_SHORTEST_PERIOD, _LONGEST_PERIOD = 1e-7, 1e5
+_MAX_DELAY_TICKS = 2_000_000
 
 
-def save_plan(of: plan.Plan, path: Path, overwrite: bool = False) -> None:
+def save_plan(of: Plan, path: Path, overwrite: bool = False) -> None:
     with create(path, "plan", overwrite) as file:
         write_plan(file, of)
 
 
-def load_plan(path: Path) -> plan.Plan:
+def load_plan(path: Path) -> Plan:
     """The plan in a plan file or a recording."""
     with opened(path) as file:
         return read_plan(file)
 
 
-def write_plan(file: h5py.File, of: plan.Plan) -> None:
+def write_plan(file: h5py.File, of: Plan) -> None:
     _write(file, "plan", of)
     file["experiment"] = file["plan/experiment_json"]
 
 
-def read_plan(file: h5py.File) -> plan.Plan:
-    found = _read(member(file, "plan"))
-    if not isinstance(found, plan.Plan):
-        raise InputError("it is damaged: /plan is not a plan.")
-    _ = found.experiment, found.findings  # text that is not JSON is damage too
+def read_plan(file: h5py.File) -> Plan:
+    found: Plan = _read(file, "plan", Plan)
+    _require_possible_sizes(found)
+    # Text that is not a JSON object is damage too.
+    tables, _ = found.experiment, found.findings
+    are_tables = all(isinstance(keys, dict) for name, keys in tables.items() if name != "name")
+    require_sound(are_tables, "/plan/experiment_json is not an experiment")
+    _ = dict(json.loads(found.driver.options)), dict(json.loads(found.law or "{}"))
     return found
 
 
@@ -64,20 +71,88 @@ def _write(group: h5py.Group, name: str, value: Any) -> None:
         group.attrs[name] = h5py.Empty("f") if value is None else value
 
 
-def _read(node: h5py.Group | h5py.Dataset) -> Any:
+def _read(group: h5py.Group, name: str, annotation: Any) -> Any:
+    """The value stored under `name`, which must be of the type that its field declares."""
+    where = f"{group.name.rstrip('/')}/{name}"
+    allowed = get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)
+    if name in group.attrs:
+        return _scalar(group.attrs[name], allowed, where)
+    node = member(group, name)
     if isinstance(node, h5py.Dataset):
-        if node.nbytes > _MAX_ARRAY_BYTES:
-            raise InputError(f"{node.name} is larger than the limit of 4 GiB.")
-        return node.asstr()[()] if h5py.check_string_dtype(node.dtype) else node[()]
-    parts = {name: _scalar(value) for name, value in node.attrs.items()}
-    parts |= {name: _read(member(node, name)) for name in node}
-    kind = parts.pop(_TYPE)
-    if kind == "tuple":
-        return tuple(parts[str(index)] for index in range(len(parts)))
-    return _RECORDS[kind](**parts)
+        return read_text(node) if annotation is str else _array(node, annotation, where)
+    if get_origin(annotation) is tuple:
+        count = len(node) + len(node.attrs) - 1
+        return tuple(_read(node, str(index), get_args(annotation)[0]) for index in range(count))
+    # Only the records that a plan declares can be made from a file.
+    records = {
+        each.__name__: each
+        for each in allowed
+        if isinstance(each, type) and issubclass(each, Frozen)
+    }
+    record: Any = records.get(str(node.attrs.get(_TYPE)))
+    require_sound(record, f"{where} is of the wrong type")
+    types = {field.name: field.type for field in fields(record)}
+    names = {*node, *node.attrs} - {_TYPE}
+    require_sound(names <= types.keys(), f"{where} has a part that does not belong there")
+    parts = {part: _read(node, part, types[part]) for part in names}
+    try:
+        return record(**parts)
+    except InputError as error:
+        reason = str(error).removeprefix(f"{record.__name__}: ")
+        raise InputError(f"it is damaged: in {where}, {reason}") from None
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: Any, allowed: tuple[Any, ...], where: str) -> Any:
     if isinstance(value, h5py.Empty):
-        return None
-    return value.item() if isinstance(value, np.generic) else value
+        value = None
+    elif isinstance(value, np.generic):
+        value = value.item()
+    if type(value) is int and float in allowed:
+        value = float(value)
+    require_sound(type(value) in allowed, f"{where} is of the wrong type")
+    if isinstance(value, int | float):
+        _require_numbers(np.array(float(value)), where)
+    if isinstance(value, str):
+        value.encode()  # h5py hands over bytes that are not UTF-8 as surrogates, which fail here
+    return value
+
+
+def _array(dataset: h5py.Dataset, annotation: Any, where: str) -> Any:
+    kinds = _NUMBER_KINDS.get(annotation, "")
+    require_sound(dataset.dtype.kind in kinds, f"{where} is of the wrong type")
+    values = np.asarray(read_whole(dataset))
+    _require_numbers(values, where)
+    return values
+
+
+def _require_numbers(values: Any, where: str) -> None:
+    # Infinity is how a limit or a range is switched off.
+    unbounded = where.startswith("/plan/limits/") or where.endswith("_range")
+    wrong = np.isnan(values) if unbounded else ~np.isfinite(values)
+    require_sound(not wrong.any(), f"{where} holds a NaN or an infinity")
+
+
+def _require_possible_sizes(found: Plan) -> None:
+    """Numbers from which the loop takes the size of a buffer, or a place in one."""
+    period, nominal = found.period, found.feedback.nominal
+    require_sound(_SHORTEST_PERIOD <= period <= _LONGEST_PERIOD, "/plan/period is out of range")
+    dt = found.double.plant.dt or period
+    require_sound(abs(dt / period - 1) < 1e-6, "the double has another period than the plan")
+    delays = [
+        found.model.delay_ticks,
+        nominal.delay_ticks if nominal else 0,
+        found.double.plant.delay / period,
+        found.driver.delay / period,
+    ]
+    require_sound(all(0 <= d <= _MAX_DELAY_TICKS for d in delays), "a delay is out of range")
+    ticks = [found.first_tick, found.ticks or 0, found.limits.ramp_ticks]
+    ticks += [change.tick for change in found.changes]
+    ticks += [found.excitation.first] if found.excitation else []
+    for player in (feedforward.player for feedforward in found.feedforwards):
+        if isinstance(player, TapePlayer):
+            ticks.append(player.tape.first)
+        elif isinstance(player, LiftedPlayer):
+            ticks += [player.offset, player.changes.first * player.frame]
+    require_sound(max(map(abs, ticks)) < 2**53, "a tick is out of range")
+    counts = (found.limits.ramp_ticks, found.double.seed, found.cpu or 0)
+    require_sound(min(counts) >= 0, "a count is negative")

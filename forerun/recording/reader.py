@@ -13,7 +13,7 @@ import numpy as np
 
 from forerun.errors import InputError
 from forerun.plan import ENDLESS, Change, Plan
-from forerun.recording.container import member, opened
+from forerun.recording.container import member, opened, read_text, read_whole, require_sound
 from forerun.recording.plan_store import read_plan
 from forerun.recording.samples import SIGNALS, Samples
 
@@ -39,8 +39,13 @@ class Recording:
             self.summary: dict[str, Any] | None = None
             if "summary" in file:
                 self.summary = _json(file, "summary")
-            texts = member(file, "events").asstr()[()]
-            self.events: list[dict[str, Any]] = [json.loads(text) for text in texts if text]
+            texts = read_whole(member(file, "events"))
+            self.events: list[dict[str, Any]] = [dict(json.loads(text)) for text in texts if text]
+            self._live = [Change(**event["change"]) for event in self.events if "change" in event]
+            for change in self._live:
+                is_whole = type(change.tick) is type(change.feedforward or 0) is int
+                require_sound(is_whole and abs(change.tick) < ENDLESS, "a change is out of range")
+                self.plan.check_change(change)
             self._rows = self._whole_rows(file)
 
     def __len__(self) -> int:
@@ -67,8 +72,7 @@ class Recording:
 
     def replay_plan(self) -> Plan:
         """The plan with the run's live changes in it; if it was endless, up to the run's end."""
-        live = [Change(**event["change"]) for event in self.events if "change" in event]
-        changes = sorted([*self.plan.changes, *live], key=lambda change: change.tick)
+        changes = sorted([*self.plan.changes, *self._live], key=lambda change: change.tick)
         end_tick = self.plan.end_tick
         if end_tick == ENDLESS and self._rows:
             end_tick = int(self.read(-1).tick[0]) + 1
@@ -87,10 +91,15 @@ class Recording:
     def _whole_rows(self, file: h5py.File) -> int:
         """How many rows every signal has. A kill in mid-write can leave some a little longer."""
         datasets = self._datasets(file)
-        widths = {"r": self.plan.outputs, "y": self.plan.outputs, "u": self.plan.inputs}
-        for name, width in widths.items():
-            if datasets[name].shape[1:] != (width,):
-                raise InputError(f"it is damaged: /signals/{name} does not fit the plan.")
+        widths = {
+            **dict.fromkeys(("r", "y"), (self.plan.outputs,)),
+            **dict.fromkeys(("u", "u_ff", "u_fb"), (self.plan.inputs,)),
+            "measured": (self.plan.driver.measured,),
+        }
+        for name, dataset in datasets.items():
+            fits = dataset.shape[1:] == widths.get(name, ())
+            fits &= dataset.dtype.kind == ("i" if name == "tick" else "f")
+            require_sound(fits, f"/signals/{name} does not fit the plan")
         rows = min(len(dataset) for dataset in datasets.values())
         if self.summary is None and rows:
             chunk = (datasets["tick"].chunks or (rows,))[0]
@@ -113,4 +122,4 @@ def change_fields(change: Change) -> dict[str, Any]:
 
 
 def _json(file: h5py.File, name: str) -> dict[str, Any]:
-    return dict(json.loads(member(file, name).asstr()[()]))
+    return dict(json.loads(read_text(member(file, name))))

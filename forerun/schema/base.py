@@ -23,6 +23,10 @@ from forerun.errors import InputError, did_you_mean
 from forerun.files.numbers import as_matrix, as_vector
 from forerun.units import parse_frequency, parse_period, parse_time
 
+# Far beyond any rig, and near enough that a time in ticks fits 64 bits and a product a float.
+LONGEST_TIME, SHORTEST_TIME = 1e9, 1e-9
+LARGEST_NUMBER = 1e100
+
 
 class Table(BaseModel):
     """Unknown keys are errors, and the docstring under a key is its help in editors."""
@@ -52,6 +56,16 @@ def _plain(value: Any) -> Any:
 
 def _quantity(parse: Callable[[str], float]) -> BeforeValidator:
     return BeforeValidator(lambda value: parse(value) if isinstance(value, str) else _plain(value))
+
+
+def _within(least: float, most: float, unit: str = "") -> AfterValidator:
+    def check(value: Any) -> Any:
+        numbers = np.ravel(value)
+        for number in numbers[(numbers < least) | (numbers > most)]:
+            raise InputError(f"expected from {least:g} to {most:g}{unit}, not {number:g}.")
+        return value
+
+    return AfterValidator(check)
 
 
 def normal_word(value: Any) -> Any:
@@ -94,22 +108,37 @@ def _accepts(*kinds: str) -> WithJsonSchema:
 
 _TEXT_OR_NUMBER = _accepts("number", "string")
 _ARRAY = _accepts("array", "number", "string")
+_MODERATE = _within(-LARGEST_NUMBER, LARGEST_NUMBER)
+_LASTING = _within(SHORTEST_TIME, LONGEST_TIME, " s")
+_SECONDS = _quantity(parse_time)
 
-Number = Annotated[float, BeforeValidator(_plain)]
+# The gain of a model of high order may be of any size.
+Gain = Annotated[float, BeforeValidator(_plain)]
+Number = Annotated[Gain, _MODERATE]
 Count = Annotated[int, BeforeValidator(_plain), Field(ge=0)]
 Channel = Annotated[int, BeforeValidator(_plain), Field(ge=1)]
-Instant = Annotated[float, _quantity(parse_time), _TEXT_OR_NUMBER]
-Time = Annotated[float, Field(ge=0), _quantity(parse_time), _TEXT_OR_NUMBER]
-PositiveTime = Annotated[float, Field(gt=0), _quantity(parse_time), _TEXT_OR_NUMBER]
-Period = Annotated[float, Field(gt=0), _quantity(parse_period), _TEXT_OR_NUMBER]
-Frequency = Annotated[float, Field(gt=0), _quantity(parse_frequency), _TEXT_OR_NUMBER]
+Instant = Annotated[float, _SECONDS, _within(-LONGEST_TIME, LONGEST_TIME, " s"), _TEXT_OR_NUMBER]
+Time = Annotated[float, Field(ge=0), _SECONDS, _within(0, LONGEST_TIME, " s"), _TEXT_OR_NUMBER]
+PositiveTime = Annotated[float, Field(gt=0), _SECONDS, _LASTING, _TEXT_OR_NUMBER]
+Period = Annotated[float, Field(gt=0), _quantity(parse_period), _LASTING, _TEXT_OR_NUMBER]
+Frequency = Annotated[
+    float,
+    Field(gt=0),
+    _quantity(parse_frequency),
+    _within(1 / LONGEST_TIME, 1e12, " Hz"),
+    _TEXT_OR_NUMBER,
+]
 Label = Annotated[str, Field(max_length=200), AfterValidator(_printable)]
 Word = BeforeValidator(normal_word)
 # Name such a key "file" or "..._file": a relative one then starts at the experiment's folder.
 FilePath = Annotated[str, BeforeValidator(_absolute)]
-Vector = Annotated[list[float], BeforeValidator(lambda value: as_vector(value).tolist()), _ARRAY]
+Vector = Annotated[
+    list[float], BeforeValidator(lambda value: as_vector(value).tolist()), _MODERATE, _ARRAY
+]
 Sizes = Annotated[Vector, AfterValidator(_not_negative)]
-Matrix = Annotated[list[list[float]], BeforeValidator(lambda v: as_matrix(v).tolist()), _ARRAY]
+Matrix = Annotated[
+    list[list[float]], BeforeValidator(lambda v: as_matrix(v).tolist()), _MODERATE, _ARRAY
+]
 Ranges = Annotated[list[list[float]], BeforeValidator(_ranges), _accepts("array")]
 
 

@@ -25,9 +25,9 @@ class LoopTable(Table):
 
     period: Annotated[Period, Field(ge=1e-6, le=3600)] | None = None
     """The time between ticks, or a rate such as "2.5 kHz"."""
-    rate: Annotated[Frequency, Field(le=1e6)] | None = None
+    rate: Annotated[Frequency, Field(ge=1 / 3600, le=1e6)] | None = None
     """Ticks a second, in place of period."""
-    duration: Annotated[PositiveTime, Field(le=1e9)] | None = None
+    duration: PositiveTime | None = None
     """From t = 0, where the reference starts. Left out, or "forever", a run lasts until stopped."""
     waiting: Annotated[Literal["auto", "sleep", "hybrid", "warm", "spin"], Word] = "auto"
     """How to wait for the next tick."""

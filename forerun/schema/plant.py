@@ -13,11 +13,14 @@ from forerun.files.models import (
     plant_to_fields,
     read_model,
 )
-from forerun.plant import Plant
-from forerun.schema.base import FilePath, Label, Number, Period, Table, Time
+from forerun.plant import Plant, Roots
+from forerun.schema.base import FilePath, Gain, Label, Period, Table, Time
 
 # The keys of each way to give a model. Setting one form replaces another.
 FORMS = (("num", "den"), ("zeros", "poles", "gain"), ("A", "B", "C", "D"), ("modes",), ("file",))
+
+# Rounding in the leading coefficient of a numerator leaves zeros of 1e16 rad/s and more.
+_FASTEST_ROOT = 1e30
 
 _Numbers = Annotated[Any, WithJsonSchema({"type": ["array", "number", "string"]})]
 _Labels = Annotated[
@@ -38,7 +41,7 @@ class ModelTable(Table):
     """In rad/s, or in z. Write a complex root as "-92.7+1199.4j"."""
     poles: _Numbers = None
     """In rad/s, or in z."""
-    gain: Number | None = None
+    gain: Gain | None = None
     """The factor before ∏(s − zeros) / ∏(s − poles)."""
     A: _Numbers = None
     """State matrix, as a list of rows."""
@@ -66,7 +69,13 @@ class ModelTable(Table):
 
     @model_validator(mode="after")
     def _is_a_plant(self) -> "ModelTable":
-        _ = self.plant
+        if isinstance(system := self.plant.system, Roots):
+            fastest = max(map(abs, [*system.zeros, *system.poles]), default=0)
+            if fastest > _FASTEST_ROOT:
+                raise InputError(
+                    f"has a pole or zero of size {fastest:g}; the limit is {_FASTEST_ROOT:g}. "
+                    "Leave it out, or check the numbers that give it."
+                )
         return self
 
     @cached_property

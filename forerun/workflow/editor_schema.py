@@ -35,6 +35,11 @@ def experiment_schema() -> dict[str, Any]:
         "type": "string",
         "description": "A file or ready experiment whose keys this one starts from.",
     }
+    root["properties"]["without"] = {
+        "type": ["array", "string"],
+        "items": {"type": "string"},
+        "description": 'Tables or keys to leave out of what it extends: ["feedback", "limits.slew"].',
+    }
     # A file that extends another may leave out any key.
     for table_schema in (root, *choices, *definitions.values()):
         table_schema.pop("required", None)

@@ -12,6 +12,8 @@ from forerun.drivers.interface import DriverTable
 from forerun.errors import InputError, did_you_mean
 from forerun.files.models import plant_to_fields
 from forerun.offline_design.methods import METHODS, options_table, read_options
+from forerun.offline_design.model import MAX_DELAY_TICKS
+from forerun.offline_design.tapes import MAX_TAPE_TICKS
 from forerun.schema.base import Label, Table, normal_word
 from forerun.schema.excitation import ExcitationTable
 from forerun.schema.feedback import FeedbackTable
@@ -71,15 +73,32 @@ class Experiment(Table):
     excitation: ExcitationTable | None = None
     driver: Annotated[DriverTable, WrapValidator(_driver)] = Field({}, validate_default=True)
 
+    def _require_times_within_reach(self) -> None:
+        """Each of these is paid for tick by tick, in memory or before the run can begin."""
+        own = getattr(self.driver, "plant", None)
+        for key, seconds, most_ticks in (
+            ("[plant] delay", self.plant.plant.delay, MAX_DELAY_TICKS),
+            ("[driver] delay", self.driver.delay, MAX_DELAY_TICKS),
+            ("[driver] plant.delay", own.plant.delay if own else 0, MAX_DELAY_TICKS),
+            ("[feedforward] preactuation", self.feedforward.preactuation or 0, MAX_TAPE_TICKS),
+        ):
+            if seconds > most_ticks * self.loop.seconds:
+                raise InputError(
+                    f"{key}: {seconds:g} s is beyond the limit of {most_ticks} periods. "
+                    "Check its unit, and the loop's period."
+                )
+
     @classmethod
     def from_tables(cls, tables: dict[str, Any]) -> Self:
         for name in tables.keys() - cls.model_fields.keys():
-            known = [*cls.model_fields, "extends"]
+            known = [*cls.model_fields, "extends", "without"]
             raise InputError(f'there is no table or key "{name}". {did_you_mean(name, known)}')
         try:
-            return cls.model_validate(tables)
+            experiment = cls.model_validate(tables)
         except ValidationError as errors:
             raise InputError("\n".join(map(_explain, errors.errors()[:5]))) from None
+        experiment._require_times_within_reach()
+        return experiment
 
     def resolved(self) -> dict[str, Any]:
         """The tables as plain values in SI units, with defaults, and with model files read in."""

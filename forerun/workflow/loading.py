@@ -13,7 +13,7 @@ from forerun.recording.container import is_hdf5, opened
 from forerun.recording.plan_store import load_plan
 from forerun.recording.reader import Recording
 from forerun.workflow.experiment import Experiment
-from forerun.workflow.overrides import Overrides, apply_overrides, leaves
+from forerun.workflow.overrides import Overrides, apply_overrides, leaves, without
 from forerun.workflow.ready import ready_experiments
 
 PathLike = str | os.PathLike[str]
@@ -95,8 +95,10 @@ def _read(path: Path, extending: tuple[Path, ...]) -> dict[str, Any]:
 
 
 def _extended(tables: dict[str, Any], folder: Path, extending: tuple[Path, ...]) -> dict[str, Any]:
-    base = tables.pop("extends", None)
+    base, unwanted = tables.pop("extends", None), tables.pop("without", [])
     if base is None:
+        if unwanted:
+            raise InputError("without leaves out parts of another experiment, so it needs extends.")
         return tables
     if not isinstance(base, str | os.PathLike):
         raise InputError('extends takes a file or a ready experiment, such as "stage".')
@@ -105,7 +107,7 @@ def _extended(tables: dict[str, Any], folder: Path, extending: tuple[Path, ...])
     if extending and path.resolve() == extending[-1]:
         path = ready_experiments().get(str(base), path)
     changes = {key: value for key, value in leaves(tables) if not _is_empty_table(value)}
-    return apply_overrides(_read(path, extending), changes)
+    return apply_overrides(without(_read(path, extending), unwanted), changes)
 
 
 def _is_empty_table(value: Any) -> bool:

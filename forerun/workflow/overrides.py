@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from forerun.errors import InputError
+from forerun.errors import InputError, did_you_mean
 from forerun.schema.base import normal_word
 from forerun.schema.plant import FORMS
 
@@ -60,6 +60,26 @@ def apply_overrides(tables: Mapping[str, Any], overrides: Overrides) -> dict[str
         value = overrides[key]
         value = copy.deepcopy(value) if isinstance(value, dict | list) else value
         _set(result, key.split("."), value, overrides)
+    return result
+
+
+def without(tables: Mapping[str, Any], unwanted: Any) -> dict[str, Any]:
+    """A copy of `tables` less those tables or dotted keys, each of which must be there."""
+    names = [unwanted] if isinstance(unwanted, str) else unwanted
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError('without takes tables and keys, such as ["feedback", "limits.slew"].')
+    present = {
+        key.rsplit(".", up)[0] for key, _ in leaves(tables) for up in range(key.count(".") + 1)
+    }
+    for name in names:
+        if name not in present:
+            raise InputError(
+                f'without: the experiment that this extends has no "{name}". '
+                f"{did_you_mean(name, present)}"
+            )
+    result = copy.deepcopy(dict(tables))
+    for name in sorted(names, reverse=True):  # a key before its table
+        _set(result, name.split("."), None, {})
     return result
 
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import nptdms
 import numpy as np
 import pytest
@@ -269,3 +271,10 @@ def test_mutated_files_never_raise_anything_else(table):
         except InputError:
             pass
     assert read > 20
+
+
+@pytest.mark.parametrize("mark", [",", ";", "\t"])
+def test_time_does_not_pass_for_a_signal_whose_column_is_empty(mark):
+    Path("r.csv").write_text("t,r\n0.0,\n0.1,\n0.2,\n".replace(",", mark), encoding="utf-8")
+    with pytest.raises(InputError, match=r'line 2, column "r": .* an empty cell'):
+        read_table(Path("r.csv")).signals()

@@ -188,3 +188,24 @@ def test_init_lists_and_copies_ready_experiments(cli):
         forerun.simulate("stage-realistic.toml").max_error
         == forerun.simulate(ready_experiments()["stage-realistic"]).max_error
     )
+
+
+def test_a_file_leaves_out_parts_of_what_it_extends():
+    text = 'extends = "stage"\nwithout = ["feedback", "limits.input"]\n[feedback]\nkp = 1\n'
+    jsonschema.validate(tomllib.loads(text), experiment_schema())
+    tables = forerun.design(written(text)).experiment
+    assert tables["feedback"]["kp"] == [1] and "ki" not in tables["feedback"]
+    assert "input" not in tables["limits"] and tables["limits"]["safe_input"] == [0]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('extends = "stage"\nwithout = "feedbak"', 'Did you mean "feedback"'),
+        ('extends = "stage"\nwithout = 3', "takes tables and keys"),
+        ('without = ["feedback"]', "needs extends"),
+    ],
+)
+def test_a_wrong_without_is_refused(text, words):
+    with pytest.raises(forerun.InputError, match=rf"rig\.toml: without.*{words}"):
+        forerun.design(written(text))

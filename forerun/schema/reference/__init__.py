@@ -1,0 +1,46 @@
+"""[reference]. Disturbances of the double are written in the same way."""
+
+from typing import Annotated
+
+from forerun.schema.kinds import by_kind
+from forerun.schema.reference.common import ReferenceTable
+from forerun.schema.reference.formulas import Move, Rest, Sequence, Sines, Step, Terms
+from forerun.schema.reference.rough import (
+    MAX_FILTER_ORDER,
+    MAX_LEVANT_ORDER,
+    Columns,
+    DecimalMark,
+    File,
+    Known,
+    Measured,
+    Rough,
+    Sampled,
+    Samples,
+    Steps,
+)
+
+__all__ = [
+    "MAX_FILTER_ORDER",
+    "MAX_LEVANT_ORDER",
+    "AnyReference",
+    "Columns",
+    "DecimalMark",
+    "File",
+    "Known",
+    "Measured",
+    "Move",
+    "Reference",
+    "ReferenceTable",
+    "Rest",
+    "Rough",
+    "Sampled",
+    "Samples",
+    "Sequence",
+    "Sines",
+    "Step",
+    "Steps",
+    "Terms",
+]
+
+Reference = Rest | Move | Sequence | Sines | Terms | Steps | Samples | File | Measured
+AnyReference = Annotated[Reference, by_kind(Reference)]
