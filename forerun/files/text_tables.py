@@ -113,6 +113,8 @@ def _separator(head: Sequence[Line], sample: Sequence[Line], decimal: str | None
         return declared[1]
     numeric = [line for line in sample if not re.match(r"\W*[^\W\d]", line.text)] or sample
     separator = cells.find_separator([line.text for line in numeric])
+    if separator == "," and all(re.fullmatch(r"[^,]*\t", line.text) for line in numeric):
+        return "\t"  # all columns but the first are empty
     if separator == ",":
         words = [line.text for line in head if re.match(r"\W*[^\W\d]", line.text)]
         if cells.commas_are_decimal(numeric, words[-1] if words else "", decimal):

@@ -26,6 +26,7 @@ _NUMBER_KINDS: dict[Any, str] = {Floats: "fi", Complexes: "cfi", Integers: "i"}
 # Wider than what an experiment may ask for, and narrow enough for the loop's buffers and clock.
 _SHORTEST_PERIOD, _LONGEST_PERIOD = 1e-7, 1e5
 _MAX_DELAY_TICKS = 2_000_000
+_MAGNITUDES = {"scales": (1e-300, np.inf), "zeros": (0, 1e30), "poles": (0, 1e30)}
 
 
 def save_plan(of: Plan, path: Path, overwrite: bool = False) -> None:
@@ -130,6 +131,9 @@ def _require_numbers(values: Any, where: str) -> None:
     unbounded = where.startswith("/plan/limits/") or where.endswith("_range")
     wrong = np.isnan(values) if unbounded else ~np.isfinite(values)
     require_sound(not wrong.any(), f"{where} holds a NaN or an infinity")
+    if bounds := _MAGNITUDES.get(where.rpartition("/")[2]):
+        within = (bounds[0] <= np.abs(values)) & (np.abs(values) <= bounds[1])
+        require_sound(within.all(), f"{where} is out of range")
 
 
 def _require_possible_sizes(found: Plan) -> None:
@@ -145,6 +149,7 @@ def _require_possible_sizes(found: Plan) -> None:
         found.driver.delay / period,
     ]
     require_sound(all(0 <= d <= _MAX_DELAY_TICKS for d in delays), "a delay is out of range")
+    require_sound(0 <= found.double.actuator_bandwidth <= 1e12, "a bandwidth is out of range")
     ticks = [found.first_tick, found.ticks or 0, found.limits.ramp_ticks]
     ticks += [change.tick for change in found.changes]
     ticks += [found.excitation.first] if found.excitation else []

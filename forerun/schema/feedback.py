@@ -101,7 +101,7 @@ class FeedbackTable(Table):
     """A discrete state-space controller on the error, whose result adds to the PID's."""
     B: Matrix | None = None
     C: Matrix | None = None
-    D: Matrix | None = None
+    D: Annotated[Matrix, Field(min_length=1)] | None = None
     law: LawTable | None = None
 
     @property

@@ -29,6 +29,7 @@ def plan():
         ("plan/shaper", "type", "Driver", "shaper is of the wrong type"),
         ("plan/limits", "ramp_ticks", -1, "negative"),
         ("plan/limits", "supervisor_timeout", np.nan, "NaN"),
+        ("plan/double", "actuator_bandwidth", -1.0, "bandwidth is out of range"),
         ("plan/double/plant", "delay", 1e9, "delay is out of range"),
         ("plan/feedback/nominal", "delay_ticks", 2**40, "delay is out of range"),
         ("plan/feedforwards/0/player", "offset", 2**62, "tick is out of range"),
@@ -46,6 +47,7 @@ def test_an_impossible_attribute_is_refused(plan, group, name, value, words):
     [
         ("limits/input_range", {"data": [[np.nan], [np.nan]]}, "NaN"),
         ("feedback/gains", {"data": np.full((3, 1), np.inf)}, "infinity"),
+        ("reference/scales", {"data": [0.0]}, "scales is out of range"),
         ("shaper/measured", {"data": [-0.5]}, "wrong type"),
         ("feedback/sections", {"shape": (10**8, 5), "dtype": float}, "larger than the file"),
         ("experiment_json", {"data": '{"driver": 1}'}, "not an experiment"),
