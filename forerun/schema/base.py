@@ -115,8 +115,8 @@ _SECONDS = _quantity(parse_time)
 # The gain of a model of high order may be of any size.
 Gain = Annotated[float, BeforeValidator(_plain)]
 Number = Annotated[Gain, _MODERATE]
-Count = Annotated[int, BeforeValidator(_plain), Field(ge=0)]
-Channel = Annotated[int, BeforeValidator(_plain), Field(ge=1)]
+Count = Annotated[int, BeforeValidator(_plain), Field(ge=0, lt=2**63)]
+Channel = Annotated[int, BeforeValidator(_plain), Field(ge=1, lt=2**63)]
 Instant = Annotated[float, _SECONDS, _within(-LONGEST_TIME, LONGEST_TIME, " s"), _TEXT_OR_NUMBER]
 Time = Annotated[float, Field(ge=0), _SECONDS, _within(0, LONGEST_TIME, " s"), _TEXT_OR_NUMBER]
 PositiveTime = Annotated[float, Field(gt=0), _SECONDS, _LASTING, _TEXT_OR_NUMBER]

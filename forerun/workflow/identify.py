@@ -36,6 +36,7 @@ def identify(
     frf: str | Sequence[str] | None = None,
     period: float | str | None = None,
     hold: bool = True,
+    decimal: str | None = None,
     validate: Any = None,
     overwrite: bool = False,
 ) -> Identification:
@@ -57,6 +58,7 @@ def identify(
         frf: A frequency response's three columns.
         period: The seconds between samples. With a frequency response, that of the hold in it.
         hold: False if the input was sampled from a smooth signal, rather than held.
+        decimal: "." or ",", for text in which the numbers themselves do not tell.
         validate: A second source to validate on. By default a third of the first is held out.
     """
     request = Request(
@@ -77,7 +79,7 @@ def identify(
     if path:
         _check_model_path(path, overwrite, source, validate)
     columns = [name.strip() for name in frf.split(",")] if isinstance(frf, str) else frf
-    reading = Reading(u, y, instrument, columns, seconds, hold, request.band)
+    reading = Reading(u, y, instrument, columns, seconds, hold, request.band, decimal)
 
     measured, other = read_measurement(source, reading), None
     if request.method == "svf" and measured.data.series is None:

@@ -48,6 +48,7 @@ class Reading:
     period: float | None
     hold: bool
     band: tuple[float, float]
+    decimal: str | None = None
 
     def refuse(self, kind: str, *options: str) -> None:
         for option in options:
@@ -65,7 +66,7 @@ def read_measurement(source: Any, reading: Reading) -> Measurement:
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         if path.suffix.lower() == ".mat" or not is_hdf5(path):
-            return _from_table(read_table(path), reading)
+            return _from_table(read_table(path, decimal=reading.decimal), reading)
         source = Recording(path)
         with naming(path):
             return _from_run(source.plan, source.signals, reading)

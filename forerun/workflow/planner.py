@@ -35,6 +35,7 @@ from forerun.schema.feedforward import MethodChoice
 from forerun.units import ticks_covering
 from forerun.workflow.doubles import build_double, nominal_double
 from forerun.workflow.experiment import Experiment
+from forerun.workflow.extremes import blaming_extremes
 from forerun.workflow.prediction import eventful_time, predict
 
 
@@ -43,6 +44,10 @@ class Planner:
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
+        with blaming_extremes(experiment):
+            self._settle(experiment)
+
+    def _settle(self, experiment: Experiment) -> None:
         period, plant, table = experiment.loop.seconds, experiment.plant.plant, experiment.driver
         with naming("[driver]"):
             declared = table.declare(period, plant.inputs, plant.outputs)
@@ -113,6 +118,10 @@ class Planner:
 
     def plan(self, method: str | None = None) -> Plan:
         """The experiment's plan; or, given a `method`, the plan with that one and no schedule."""
+        with blaming_extremes(self.experiment):
+            return self._plan(method)
+
+    def _plan(self, method: str | None) -> Plan:
         table = self.experiment.feedforward
         first = MethodChoice(method=method) if method else table
         entries = [] if method else table.schedule

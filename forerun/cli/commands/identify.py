@@ -68,6 +68,9 @@ def command(
     no_hold: Annotated[
         bool, _data("--no-hold", help="The input is a smooth signal, not held between samples.")
     ] = False,
+    decimal: Annotated[
+        str | None, _data(metavar="MARK", help='"." or ",", if the numbers themselves do not tell.')
+    ] = None,
     validate: Annotated[
         Path | None, _data(metavar="DATA", help="Validate on this, not on a third held out.")
     ] = None,
@@ -96,6 +99,7 @@ def command(
         frf=frf,
         period=period,
         hold=not no_hold,
+        decimal=decimal,
         validate=validate,
         overwrite=overwrite,
     )
