@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 from typing import Annotated, Any
 
 import typer
@@ -57,8 +58,29 @@ def build_app(only: str | None = None) -> typer.Typer:
     return app
 
 
+class _Interrupted(SystemExit):
+    def __init__(self, number: int) -> None:
+        super().__init__(128 + number)
+        self.number = number
+
+
 def _interrupt(number: int, _: Any) -> None:
-    raise SystemExit(128 + number)
+    raise _Interrupted(number)
+
+
+def _repeat_lost_signal(unraisable: Any) -> None:
+    """Python drops what is raised in a finaliser, and h5py runs many. The command would go on."""
+    if isinstance(lost := unraisable.exc_value, _Interrupted):
+        # A moment later, since what is raised inside this hook is dropped too.
+        threading.Timer(0.005, signal.raise_signal, [lost.number]).start()
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
+def _exit_on_signals() -> None:
+    sys.unraisablehook = _repeat_lost_signal
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
 
 
 def main() -> None:
@@ -70,8 +92,7 @@ def main() -> None:
     log = logging.getLogger("forerun")
     log.setLevel(logging.INFO)
     log.addHandler(logging.StreamHandler())
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _interrupt)
+    _exit_on_signals()
     try:
         build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="forerun")
     except ForerunError as error:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+_notes: dict[object, list[int]] = {}
 
 
 def exit_status(fault: bool, number: int | None) -> int:
@@ -14,14 +15,35 @@ def exit_status(fault: bool, number: int | None) -> int:
 
 
 @contextmanager
+def noting_signals() -> Iterator[list[int]]:
+    """Yield a list of the signals that `on_stop_signal` takes meanwhile.
+
+    A run that is signalled after its last tick still completes, so its result does not tell
+    whoever is about to start another.
+    """
+    key = object()
+    _notes[key] = []
+    try:
+        yield _notes[key]
+    finally:
+        del _notes[key]
+
+
+@contextmanager
 def on_stop_signal(handle: Callable[[int], None]) -> Iterator[None]:
     """Call `handle` with the signal's number. Off the main thread, signals stay the caller's."""
+
+    def take(number: int, _: object) -> None:
+        for noted in list(_notes.values()):
+            noted.append(number)
+        handle(number)
+
     previous = {}
     if threading.current_thread() is threading.main_thread():
         for number in [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]:
             # A run under nohup is meant to outlive its terminal.
             if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:
-                previous[number] = signal.signal(number, lambda received, _: handle(received))
+                previous[number] = signal.signal(number, take)
     try:
         yield
     finally:

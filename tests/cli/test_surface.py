@@ -2,6 +2,8 @@
 
 import inspect
 import json
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -60,6 +62,24 @@ def test_each_flag_is_a_keyword_of_the_function(name):
 )
 def test_a_refusal_is_one_json_object(cli, arguments, message):
     assert message in cli.json(*arguments, status=2)["error"]
+
+
+def test_a_signal_that_lands_in_a_finaliser_still_ends_the_command():
+    code = """
+import signal, time
+from forerun.cli import _exit_on_signals
+
+class Finalised:
+    def __del__(self):
+        signal.raise_signal(signal.SIGINT)
+
+_exit_on_signals()
+Finalised()
+for _ in range(3000):
+    time.sleep(0.01)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "")
 
 
 def test_what_a_users_file_prints_stays_out_of_standard_output(capsys):

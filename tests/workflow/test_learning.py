@@ -9,6 +9,7 @@ import pytest
 
 import forerun
 from forerun.errors import DesignError, InputError
+from forerun.recording.writer import Recorder
 from forerun.workflow.learning import learn, trial_runner
 from forerun.workflow.learning.trial_runner import has_grown
 from forerun.workflow.loading import load_tables
@@ -159,6 +160,19 @@ def test_it_resumes_after_a_signal(cli, number):
     done = len(learn("stage-learn", "out", trials=1, resume=True).trials)
     found = learn("stage-learn", "out", trials=done + 3, resume=True)
     assert done >= 2 and len(found.trials) == done + 3 and found.improvement > 100
+
+
+def test_a_signal_after_a_trials_last_tick_starts_no_further_trial(monkeypatch):
+    summarise = Recorder.summarise
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        summarise(*arguments)
+
+    monkeypatch.setattr(Recorder, "summarise", interrupted)
+    found = learn("stage-learn", trials=3)
+    assert (found.stop_reason, found.exit_status) == ("signal", 130)
+    assert len(list(found.folder.glob("trial-*.h5"))) == 1
 
 
 def test_nothing_is_overwritten_or_resumed_by_mistake():

@@ -11,6 +11,7 @@ import numpy as np
 from forerun.errors import DeviceError
 from forerun.recording.samples import Samples
 from forerun.runtime.result import Result
+from forerun.runtime.signals import noting_signals
 from forerun.runtime.simulation import simulate_plan
 from forerun.units import with_unit
 from forerun.workflow.learning.folder import LearningFolder, State, Trial
@@ -101,16 +102,19 @@ class TrialRunner:
     def _unspoilt_run(self, number: int) -> tuple[Result, Path, int]:
         for repeats in range(self.retries + 1):
             path = self.folder.recording(number)
-            result = self._run(path)
+            with noting_signals() as signals:
+                result = self._run(path)
             if result.fault:
                 if result.stop_reason in _FAULTS_OF_A_TAPE:
                     self.state.next_tape = self.state.best_tape
                 self.folder.save(self.state)
                 message = f"Trial {number} tripped. {result.message}"
                 raise Ended(result.stop_reason, message, fault=True)
+            stopped = f"Trial {number} was stopped. {_GO_ON}"
             if result.stop_reason != "completed":
-                message = f"Trial {number} was stopped. {_GO_ON}"
-                raise Ended(result.stop_reason, message, signal=result.signal)
+                raise Ended(result.stop_reason, stopped, signal=result.signal)
+            if signals:
+                raise Ended("signal", stopped, signal=signals[0])
             if not (flaw := self._flaw(result.signals)):
                 return result, path, repeats
             self.progress(f"trial {number}: spoilt by {flaw}")
