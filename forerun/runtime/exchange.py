@@ -139,7 +139,7 @@ class Exchange:
         return 3 * _HEADER + 8 * (4 * of.outputs + capacity * _columns(of)[-1])
 
     def take(self, most: int = plan.ENDLESS, own: bool = True) -> Samples:
-        """The rows that are new, up to the ring's seam. Unless they are to be our `own`, the loop must be at rest."""
+        """The new rows, up to the ring's seam: our `own` copy, or else a view of the ring."""
         consumed = self.from_supervisor.consumed
         start = consumed % len(self.rows)
         rows = self.rows[start : start + min(self.from_loop.written - consumed, most)]

@@ -13,6 +13,7 @@ from forerun.recording.reader import Recording
 from forerun.recording.samples import Samples
 from forerun.runtime.engine import Stop
 from forerun.runtime.exchange import FromLoop
+from forerun.runtime.signals import exit_status
 
 # Latencies are counted in bins 0.05% wide from 1 ns up, so that memory does not grow with a run.
 _BINS_PER_E = 2000
@@ -78,7 +79,7 @@ class Result:
 
     @property
     def exit_status(self) -> int:
-        return 3 if self.fault else 128 + self.signal if self.signal else 0
+        return exit_status(self.fault, self.signal)
 
     def as_dict(self) -> dict[str, Any]:
         """What --json prints."""
