@@ -9,8 +9,9 @@ from dataclasses import asdict
 from typing import Any
 
 from forerun.controllers import stops
-from forerun.drivers import driver_module, open_device
+from forerun.drivers import open_device, sim
 from forerun.drivers.interface import Device
+from forerun.drivers.sim import rig
 from forerun.errors import DeviceError, ForerunError
 from forerun.runtime.engine import Engine, Stop
 from forerun.runtime.exchange import Exchange
@@ -20,7 +21,7 @@ from forerun.runtime.platform import processes, timing
 from forerun.runtime.platform.grant import Grant
 from forerun.runtime.signals import on_stop_signal
 from forerun.runtime.tick import run_loop
-from forerun.runtime.waiting import Waiting, choose_waiting, keep_warm
+from forerun.runtime.waiting import Spinner, Waiting, choose_waiting, keep_warm, spin
 
 _POLL = 0.02
 
@@ -115,13 +116,20 @@ def _describe(waiting: Waiting, grants: list[Grant], device: Device) -> dict[str
     }
 
 
+def _warm_up() -> None:
+    """Do what needs no plan, while the supervisor is still designing."""
+    _ = run_loop.dispatcher, timing.host_clock(0), rig.read.address, rig.write.address
+    spin(Spinner(dismissed=1))
+    sim.Options()
+    timing.lock_memory()  # reads the libraries in, so that locking again is quick
+
+
 def main() -> None:
     # The pipes move aside, so that a user's driver can print without garbling them.
     channel = Channel(os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb"))
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    # These load while the supervisor is still designing.
-    _ = run_loop.dispatcher, timing.host_clock(0), driver_module("sim")
+    _warm_up()
     setup = channel.receive()
     if isinstance(setup, Setup):
         session = _Session(setup, channel)

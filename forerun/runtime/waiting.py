@@ -63,7 +63,7 @@ def keep_warm(cpu: int | None) -> None:
     lowest priority, it could be starved while it held the GIL.
     """
     spinner = Spinner()
-    spin(Spinner(dismissed=1))  # loads it here, where a failure is seen
+    _ = spin.dispatcher  # loads it here, where a failure is seen
     thread = threading.Thread(target=spin, args=(spinner,), daemon=True)
     thread.start()
     while not spinner.spinning:

@@ -29,7 +29,7 @@ def write_extension(
 ) -> None:
     """Write `source` with `overrides` and then `changes`, as a file that extends it.
 
-    `extends` needs a file, and cannot remove a key. Where it falls short, all is written out.
+    `extends` needs a file. Where it falls short, or a key is removed, all is written out.
     """
     tables = apply_overrides(load_tables(source, overrides), changes)
     wanted = _unnamed(Experiment.from_tables(tables))

@@ -29,6 +29,8 @@ def test_ctl_makes_keys_and_uses_them(cli, stand_in):
 
 
 def test_a_stop_waits_for_no_heavy_import():
-    code = "import sys, forerun.cli.commands.ctl, forerun.runtime.live.live_run; print(*sys.modules)"
+    code = (
+        "import sys, forerun.cli.commands.ctl, forerun.runtime.live.live_run; print(*sys.modules)"
+    )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "numba", "pydantic", "h5py", "tornado"} & set(loaded)

@@ -31,13 +31,16 @@ class TestStoredFiles:
         assert forerun.report(folder / "recording.h5", "report.html").runs[0]["ticks"] == 353
 
     @pytest.mark.parametrize(
-        ("name", "overrides"), [("plan.h5", {}), ("plan.h5", {"name": "redesigned"}), ("experiment.toml", {})]
+        ("name", "overrides"),
+        [("plan.h5", {}), ("plan.h5", {"name": "redesigned"}), ("experiment.toml", {})],
     )
     def test_the_plan_and_the_experiment_give_the_recorded_run(self, folder, name, overrides):
         recorded = forerun.Recording(folder / "recording.h5").signals
         signals = forerun.simulate(folder / name, overrides=overrides).signals
         before_the_change = recorded.t < 2.5
-        assert signals.u[before_the_change] == pytest.approx(recorded.u[before_the_change], abs=1e-9)
+        assert signals.u[before_the_change] == pytest.approx(
+            recorded.u[before_the_change], abs=1e-9
+        )
 
 
 def surface():
@@ -63,7 +66,9 @@ def surface():
             add_keys(path, schema["$defs"][node["$ref"].rpartition("/")[2]], {*seen, node["$ref"]})
         for child in [*node.get("anyOf", []), *filter(None, [node.get("items")])]:
             add_keys(path, child, seen)
-        names.update(f"{path} = {c}" for c in node.get("enum", [node["const"]] if "const" in node else []))
+        names.update(
+            f"{path} = {c}" for c in node.get("enum", [node["const"]] if "const" in node else [])
+        )
         for key, child in node.get("properties", {}).items():
             names.add(f"{path}.{key}")
             add_keys(f"{path}.{key}", child, seen)
