@@ -5,17 +5,15 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from forerun.controllers import stops
 from forerun.drivers.sim.device import SimulatedDevice
 from forerun.errors import InputError
 from forerun.plan import Plan
-from forerun.recording.samples import Samples
 from forerun.recording.writer import Recorder, RecordingFailed
 from forerun.runtime.engine import Engine, Stop
 from forerun.runtime.events import Schedule, start_event, stop_event
 from forerun.runtime.exchange import Exchange
+from forerun.runtime.intersample import IntersampleError
 from forerun.runtime.pace import virtual_clock
 from forerun.runtime.result import Result, Tally
 from forerun.runtime.signals import on_stop_signal
@@ -56,7 +54,7 @@ def simulate_plan(
     double = SimulatedDevice(plan.double, plan.period, plan.first_tick, traced)
     engine = Engine(plan, double, virtual_clock(stalls), exchange)
     tally, schedule = Tally(timed=False), Schedule(plan)
-    between, failure = 0.0, ""
+    between, failure = IntersampleError(plan, double) if intersample else None, ""
 
     with ExitStack() as cleanup:
         recorder = None
@@ -72,8 +70,8 @@ def simulate_plan(
             finished = engine.run(_BATCH)
             samples = exchange.take(own=recorder is not None)
             tally.add(samples)
-            if intersample and len(samples):
-                between = max(between, _error_between(plan, double, samples))
+            if between:
+                between.add(samples)
             if progress and tally.tick is not None:
                 progress(tally.tick)
             if recorder:
@@ -91,7 +89,7 @@ def simulate_plan(
             exchange.from_loop,
             stop,
             recording=output.absolute() if output else None,
-            max_intersample_error=between if intersample else None,
+            max_intersample_error=between.largest if between else None,
             _samples=exchange.as_samples(exchange.rows[: exchange.from_loop.written])
             if keep
             else None,
@@ -101,18 +99,3 @@ def simulate_plan(
                 recorder.event(stop_event(plan, stop))
             recorder.summarise(result.as_dict())
     return result
-
-
-def _error_between(plan: Plan, double: SimulatedDevice, samples: Samples) -> float:
-    with np.errstate(over="ignore", invalid="ignore"):
-        times, y = double.output_within(samples.tick)
-        r = plan.reference(times.ravel()).reshape(y.shape)
-        # What the shaper adds is known only at the ticks, so it is joined by straight lines.
-        shaped = samples.r - r[:, 0]
-        if np.abs(shaped).max() > 1e-12 * np.abs(samples.r).max():
-            if len(samples) == 1:
-                return float(np.abs(samples.r - y[:, 0]).max())
-            slope = np.diff(shaped, axis=0) / np.diff(samples.t)[:, None]
-            slope = np.vstack([slope, slope[-1:]])
-            r += shaped[:, None] + slope[:, None] * (times - times[:, :1])[:, :, None]
-        return float(np.nan_to_num(np.abs(r - y), nan=0.0).max())

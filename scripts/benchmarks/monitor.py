@@ -29,7 +29,7 @@ from tests.live import ANY_PORT, CHROMIUM_FLAGS
 
 _UPDATES = 10
 _READINGS = 20
-_PAIRS = 5
+_PAIRS = 11
 
 
 def measure(minutes: float = 10) -> list[Row]:
@@ -48,7 +48,7 @@ def measure(minutes: float = 10) -> list[Row]:
         while not live_runs():
             assert run.poll() is None, "the run did not start"
             time.sleep(0.1)
-        return [*_endurance(browser, 60 * minutes), _missed_ticks(browser, max(2 * minutes, 1))]
+        return [*_endurance(browser, 60 * minutes), _missed_ticks(browser, max(0.8 * minutes, 1))]
 
 
 @contextmanager
