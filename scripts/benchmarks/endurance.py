@@ -19,7 +19,7 @@ import forerun
 def running(command: list[str], received: Callable[[], list]) -> Iterator[list[psutil.Process]]:
     """Yield the supervisor and the loop's process, once ticks are coming."""
     received()
-    supervisor = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    supervisor = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     try:
         while not received():
             assert supervisor.poll() is None
