@@ -16,6 +16,8 @@ if typing.TYPE_CHECKING:
     Int32s = NDArray[Any]
     Bytes = NDArray[Any]
     Structs = list
+    # A NumPy matrix with any strides, for an entry that Python calls outside the tick.
+    Rows = NDArray[Any]
     # An int that is read with acquire and written with release ordering.
     Atomic = int
     # A count of the plant's channels, which is the constant 1 in a struct seen `as_scalar`.
@@ -27,6 +29,7 @@ else:
     Int64s = NewType("Int64s", object)
     Int32s = NewType("Int32s", object)
     Bytes = NewType("Bytes", object)
+    Rows = NewType("Rows", object)
     Atomic = NewType("Atomic", int)
     Channels = NewType("Channels", int)
     Int32 = NewType("Int32", int)
@@ -46,6 +49,7 @@ _SIMPLE: dict[Any, Any] = {
     Doubles: types.CPointer(types.float64),
     Int64s: types.CPointer(types.int64),
     Int32s: types.CPointer(types.int32),
+    Rows: types.Array(types.float64, 2, "A", readonly=True),
     Bytes: types.CPointer(types.uint8),
 }
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from forerun.native import Struct, entry, indices
+from forerun.native.types import Rows
 from forerun.plan import Plan
 from forerun.recording.reader import Recording
 from forerun.recording.samples import Samples
@@ -91,29 +93,41 @@ class Result:
         return figures | {"recording": recording, "warnings": list(self.warnings)}
 
 
+class Sums(Struct):
+    errors: int
+    squares: float
+    max_error: float
+    peak_input: float
+
+
+@entry
+def _accumulate(sums: Sums, r: Rows, y: Rows, u: Rows) -> None:
+    """In one pass; NumPy's several would take a tenth of a simulation's time."""
+    errors, squares, largest, peak = 0, 0.0, sums.max_error, sums.peak_input
+    for row in range(len(r)):
+        for channel in indices(r.shape[1]):
+            error = abs(r[row, channel] - y[row, channel])
+            if error < math.inf:  # a stale reading is NaN
+                errors, squares, largest = errors + 1, squares + error * error, max(largest, error)
+        for channel in indices(u.shape[1]):
+            peak = max(peak, abs(u[row, channel]))
+    sums.errors, sums.squares = sums.errors + errors, sums.squares + squares
+    sums.max_error, sums.peak_input = largest, peak
+
+
 class Tally:
     """Running figures, in constant memory."""
 
     def __init__(self, timed: bool = True) -> None:
         self.tick: int | None = None
-        self.max_error = self.peak_input = self._squares = self._max_latency = 0.0
-        self._errors = 0
+        self._sums, self._max_latency = Sums(), 0.0
         self._latencies = np.zeros(_BINS, dtype=np.int64) if timed else None
 
     def add(self, samples: Samples) -> None:
         if not len(samples):
             return
         self.tick = int(samples.tick[-1])
-        with np.errstate(over="ignore", invalid="ignore"):
-            error = samples.error.ravel()
-            squares = error @ error
-            if not math.isfinite(squares):
-                error = error[np.isfinite(error)]
-                squares = error @ error
-        self._squares += float(squares)
-        self._errors += len(error)
-        self.max_error = max(self.max_error, float(np.abs(error).max(initial=0)))
-        self.peak_input = max(self.peak_input, float(np.abs(samples.u).max()))
+        _accumulate(self._sums, samples.r, samples.y, samples.u)
         if self._latencies is not None:
             bins = np.rint(_BINS_PER_E * np.log1p(samples.latency * 1e9)).astype(np.int64)
             np.add.at(self._latencies, np.minimum(bins, _BINS - 1), 1)
@@ -121,7 +135,7 @@ class Tally:
 
     @property
     def rms_error(self) -> float:
-        return math.sqrt(self._squares / max(self._errors, 1))
+        return math.sqrt(self._sums.squares / max(self._sums.errors, 1))
 
     @property
     def latency_us(self) -> dict[str, float] | None:
@@ -142,9 +156,9 @@ class Tally:
             "stale_ticks": shared.stale,
             "saturated_ticks": shared.saturated,
             "lost_samples": shared.lost,
-            "max_error": self.max_error,
+            "max_error": self._sums.max_error,
             "rms_error": self.rms_error,
-            "peak_input": self.peak_input,
+            "peak_input": self._sums.peak_input,
             "latency_us": self.latency_us,
         }
 

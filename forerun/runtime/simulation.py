@@ -18,7 +18,9 @@ from forerun.runtime.pace import virtual_clock
 from forerun.runtime.result import Result, Tally
 from forerun.runtime.signals import on_stop_signal
 
-_BATCH = 2**13
+_BATCH = (
+    2**14
+)  # ticks: enough to hide Python's cost for each batch, and few enough to stay in cache
 _MAX_BYTES_IN_MEMORY = 4 * 2**30
 
 
