@@ -134,6 +134,14 @@ class Tally:
             self._max_latency = max(self._max_latency, float(samples.latency.max()))
 
     @property
+    def max_error(self) -> float:
+        return self._sums.max_error
+
+    @property
+    def peak_input(self) -> float:
+        return self._sums.peak_input
+
+    @property
     def rms_error(self) -> float:
         return math.sqrt(self._sums.squares / max(self._sums.errors, 1))
 
@@ -156,9 +164,9 @@ class Tally:
             "stale_ticks": shared.stale,
             "saturated_ticks": shared.saturated,
             "lost_samples": shared.lost,
-            "max_error": self._sums.max_error,
+            "max_error": self.max_error,
             "rms_error": self.rms_error,
-            "peak_input": self._sums.peak_input,
+            "peak_input": self.peak_input,
             "latency_us": self.latency_us,
         }
 
