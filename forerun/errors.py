@@ -1,6 +1,8 @@
 """The exceptions that Forerun raises on purpose. Each message names a cause and a way out."""
 
 import difflib
+import functools
+import logging
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -34,6 +36,12 @@ def naming(place: object) -> Iterator[None]:
         if re.match(rf"((?!: ).)*(?<!\w){re.escape(str(place))}(?!\w).*?: ", str(error)):
             raise
         raise type(error)(f"{place}: {error}") from None
+
+
+@functools.cache
+def warn_once(message: str) -> None:
+    """For what is found in a file, which one command may read several times."""
+    logging.getLogger("forerun").warning(message)
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from forerun.arrays import Complexes, Floats, Integers
-from forerun.errors import InputError, did_you_mean, naming
+from forerun.errors import InputError, did_you_mean, naming, warn_once
 from forerun.files import headings
 from forerun.files.responses import Column, choose_columns, response_from_columns
-from forerun.files.sampling import first_uneven, roundest_period
+from forerun.files.sampling import even_period
 from forerun.files.text import MEGABYTE
 
 MAX_TABLE_BYTES = 500 * MEGABYTE
@@ -51,6 +51,7 @@ class DataTable:
     lines: Integers | None = None  # each row's line in a text file
     flaws: Mapping[int, str] = field(default_factory=dict)  # what each column's first NaN was
     remarks: frozenset[int] = frozenset()  # columns of words or dates, which are not signals
+    own_times: Mapping[int, Floats] = field(default_factory=dict)  # of columns that differ in them
 
     def column(self, name_or_number: str | int) -> Floats:
         """One column as written, by its name in any letter case or its number, from 1."""
@@ -83,7 +84,7 @@ class DataTable:
         """Where the time is in `values`, from 0: by its heading, or else a first one that rises."""
         if named := self._time_columns():
             return next((index for index in named if index not in self.remarks), named[0])
-        if len(self.names) > 1 and headings.seconds_in(self.units[0]):
+        if self.has_scope_axis or (len(self.names) > 1 and headings.seconds_in(self.units[0])):
             return 0
         if any(self.names) or self.clock or len(self.names) < 2:
             return None
@@ -91,6 +92,27 @@ class DataTable:
         steps = steps[~np.isnan(steps)]
         # A fault or two in the stamps must lead to an error, not turn them into a signal.
         return 0 if len(steps) and (steps > 0).mean() >= 0.75 else None
+
+    @property
+    def has_scope_axis(self) -> bool:
+        """Whether a bare X before an oscilloscope's channels is the time."""
+        first, *others = self.names
+        if (first.lower(), self.units[0]) != ("x", "") or self.clock or self._time_columns():
+            return False
+        return bool(others) and all(map(headings.is_channel, others)) and self._could_be_time(0)
+
+    def passed_over(self, used: Sequence[int]) -> str:
+        """Words for a column that could be the time, where the table is taken to have none."""
+        if self.own_times or self.clock or self.time_column() is not None:
+            return ""
+        unused = (i for i in range(len(self.names)) if i not in used and self._could_be_time(i))
+        if (index := next(unused, None)) is None:
+            return ""
+        step = np.diff(self.values[:, index]).mean()
+        return (
+            f"Column {self._label(index)} rises by {step:.6g} a row, and is not taken as the time. "
+            'If it is the time, head it "time", with its unit if that is not s: "time [ms]".'
+        )
 
     def times(self) -> Floats | None:
         """Each row's time in seconds, rising; None if the file does not tell."""
@@ -102,31 +124,43 @@ class DataTable:
         return None
 
     def period(self) -> float | None:
-        """The seconds between rows, which must be even; None if the file does not tell."""
+        """The seconds between rows; None if the file does not tell, or they are uneven."""
         index = self.time_column()
         if index is None or len(self.values) < 2:
             return self.clock.increment if self.clock else None
         stamps, seconds = self._stamps(index), self._seconds_per_unit(index)
-        if (row := first_uneven(stamps)) is not None:
+        return even_period(stamps, seconds)
+
+    def timed(self, index: int) -> tuple[Floats | None, Floats]:
+        """One column's times in seconds, if they are known, and its values in SI units."""
+        times = self.own_times[index] if index in self.own_times else self.times()
+        return times, self._signal(index)
+
+    def series(self, columns: Sequence[str] | None = None) -> tuple[Floats | None, Floats]:
+        """The times and the `signals` to play. Slower columns are drawn onto the fastest's times."""
+        indices = self._chosen(columns)
+        if not self.own_times:
+            return self.times(), self.signals(columns)
+        pairs = [(self.own_times.get(index), self._signal(index)) for index in indices]
+        timed = [(times, values) for times, values in pairs if times is not None]
+        if not timed:
+            return None, self.signals(columns)
+        start, end = max(t[0] for t, _ in timed), min(t[-1] for t, _ in timed)
+        times = max((t[(t >= start) & (t <= end)] for t, _ in timed), key=len)
+        if len(timed) < len(pairs) or not len(times):
+            labels = ", ".join(map(self._label, indices))
             raise InputError(
-                f"{self._place(row)}: the time stamps are uneven: {stamps[row]:.12g} follows "
-                f"{stamps[row - 1]:.12g}, where the usual step is "
-                f"{np.median(np.diff(stamps)):.6g}. Restore lost rows, print more digits, or "
-                "resample at one period."
+                f"{self.source}: columns {labels} have no time in common. Choose others."
             )
-        return roundest_period(stamps, seconds)
+        return times, np.column_stack([np.interp(times, *pair) for pair in timed])
+
+    def warn_of_unused_time(self, columns: Sequence[str] | None) -> None:
+        if words := self.passed_over(self._chosen(columns)):
+            warn_once(f"{self.source}: Its rows are played one to a tick. {words}")
 
     def signals(self, columns: Sequence[str] | None = None) -> Floats:
         """Rows × signals in SI units: the named columns, or all but time, index and remarks."""
-        indices = [self.index(name) for name in columns] if columns else self.signal_columns()
-        if not indices:
-            raise InputError(f"{self.source}: has no column of numbers besides time. Add one.")
-        signals = []
-        for index in indices:
-            with naming(f"{self.source}, column {self._label(index)}"):
-                factor = headings.si_factor(self.units[index])
-            signals.append(_scaled(self._numbers(index), factor))
-        return np.column_stack(signals)
+        return np.column_stack([self._signal(index) for index in self._chosen(columns)])
 
     def signal_columns(self) -> list[int]:
         """Where the columns are that `signals` gives by default, from 0."""
@@ -143,7 +177,8 @@ class DataTable:
             picks = [self._with_unit(str(name)) for name in columns]
         else:
             with naming(self.source):
-                picks = [(i, self.units[i]) for i in choose_columns(self.names, self.units)]
+                chosen = choose_columns(self.names, self.units, self.values)
+            picks = [(index, self.units[index]) for index in chosen]
         found = [Column(self._label(i), self.names[i], unit, self._numbers(i)) for i, unit in picks]
         with naming(self.source):
             hertz, response = response_from_columns(found)
@@ -155,6 +190,24 @@ class DataTable:
                 "comes twice. Keep one row for each frequency."
             )
         return hertz[order], response[order]
+
+    def _chosen(self, columns: Sequence[str] | None) -> list[int]:
+        indices = [self.index(name) for name in columns] if columns else self.signal_columns()
+        if not indices:
+            raise InputError(f"{self.source}: has no column of numbers besides time. Add one.")
+        return indices
+
+    def _signal(self, index: int) -> Floats:
+        with naming(f"{self.source}, column {self._label(index)}"):
+            factor = headings.si_factor(self.units[index])
+        return _scaled(self._numbers(index), factor)
+
+    def _could_be_time(self, index: int) -> bool:
+        """Whether it rises at a roughly even pace, and does not merely count the rows."""
+        steps = np.diff(self.values[:, index])
+        if len(steps) < 2 or not (steps > 0).all() or (steps == 1).all():
+            return False
+        return bool((np.abs(steps / np.median(steps) - 1) < 0.5).mean() >= 0.9)
 
     def _with_unit(self, wanted: str) -> tuple[int, str]:
         name, unit = headings.split_heading(wanted)
@@ -214,7 +267,7 @@ class DataTable:
         return seconds
 
     def _numbers(self, index: int) -> Floats:
-        numbers = self.values[:, index]
+        numbers = self.values[: len(self.own_times.get(index, self.values)), index]
         if (bad := ~np.isfinite(numbers)).any():
             row = int(bad.argmax())
             raise InputError(

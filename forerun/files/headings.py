@@ -59,6 +59,10 @@ def is_index(name: str, unit: str) -> bool:
     return unit.lower() == "sequence" or bool(_INDEX_NAME.fullmatch(stem(name, unit)))
 
 
+def is_channel(name: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(c|ch|chan|channel|math|ref|d)[ _]?(\d+|[a-d])|math", name))
+
+
 def is_unit(text: str) -> bool:
     return bool(seconds_in(text)) or all(
         _factor(part) or part.lower() in _PLAIN_UNITS or part in _UNCLEAR_CASE

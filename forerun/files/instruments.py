@@ -58,7 +58,11 @@ def _tektronix(lines: list[str], separator: str, width: int) -> tuple[list[str],
 
 
 def _rigol(lines: list[str], index: int, separator: str) -> tuple[list[str], list[str]]:
-    """Rigol scopes add Start and Increment to the names, and their values to the units."""
+    """Rigol scopes add Start and Increment to the names, and their values to the units.
+
+    Start is the time of the first row, whatever its count: only so does the edge that triggered a
+    DS4024 fall at t = 0.
+    """
     below = next((i for i in range(index + 1, len(lines)) if lines[i].strip()), index)
     names, units = split_cells(lines[index], separator), split_cells(lines[below], separator)
     if len(units) != len(names) or is_number(units[0]) or not all(map(is_number, units[-2:])):

@@ -9,7 +9,7 @@ import numpy as np
 from forerun.errors import InputError, naming
 from forerun.files.numbers import as_matrix, as_real, is_list
 from forerun.files.plant_keys import MODE_KEYS, PLANT_KEYS
-from forerun.files.variables import Cell, Unreadable
+from forerun.files.variables import Cell, Unreadable, members
 
 _ALIASES = {
     **{key.lower(): key for key in PLANT_KEYS},
@@ -70,20 +70,22 @@ def _complete_forms(variables: Mapping[str, Any]) -> list[set[str]]:
 def _scope(variables: Mapping[str, Any]) -> Mapping[str, Any]:
     if _complete_forms(variables):
         return variables
-    structs = [n for n, v in variables.items() if isinstance(v, dict) and _complete_forms(v)]
+    nested = dict(members(variables))
+    structs = [n for n, v in nested.items() if isinstance(v, dict) and _complete_forms(v)]
+    structs = [n for n in structs if n in variables] or structs
     if len(structs) > 1:
         raise InputError(f"holds several models ({', '.join(structs)}). Save only one of them.")
     if structs:
         times = {name: value for name, value in variables.items() if _key(name) in ("dt", "delay")}
-        if times.keys() - variables[structs[0]].keys():
+        if times.keys() - nested[structs[0]].keys():
             raise InputError(
                 f"{next(iter(times))} stands outside the model {structs[0]}, and may or may not "
                 "belong to it. Move it inside, or remove it."
             )
-        return variables[structs[0]]
-    for name, value in variables.items():
+        return nested[structs[0]]
+    for name, value in nested.items():
         if isinstance(value, Unreadable) and value.kind in _MATLAB_MODELS:
-            name = value.name or name
+            name = value.name if value.name and name in variables else name
             extract, saved = _EXPORTS.get(value.kind.removeprefix("id"), _EXPORTS["ss"])
             raise InputError(
                 f"{name} is a MATLAB {value.kind} object, which only MATLAB can read. Export its "

@@ -32,7 +32,9 @@ def read_clock(preamble: Sequence[Line], separator: str) -> TimeBase | None:
         if not (setting := _SETTING.match(line.text)):
             continue
         kind = next(kind for kind in ("increment", "rate", "start") if setting[kind])
-        cells = split_cells(setting["value"].replace('"', ""), separator.strip() or ";")
+        # Spaces may stand between a number and its unit, but tabs part the channels.
+        mark = separator if separator != SPACES else "\t" if "\t" in setting["value"] else ";"
+        cells = split_cells(setting["value"].replace('"', ""), mark)
         unit = setting["unit"] or next((cell for cell in cells[1:2] if is_word(cell)), "")
         text = re.sub(r"Sa?/s|[sS]amples/s|[sS][pP][sS]", "Hz", f"{cells[0]} {unit}")
         try:

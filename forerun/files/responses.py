@@ -34,9 +34,14 @@ class Column(NamedTuple):
     values: Floats
 
 
-def choose_columns(names: Sequence[str], units: Sequence[str]) -> list[int]:
+def choose_columns(names: Sequence[str], units: Sequence[str], values: Floats) -> list[int]:
     """The three columns of the one response that the headings describe."""
     roles = [_role(name, unit) for name, unit in zip(names, units, strict=True)]
+    # An analyser writes a response again for each trace that shows it.
+    for later, role in enumerate(roles):
+        same = (index for index in range(later) if role and roles[index] == role)
+        if any(np.array_equal(values[:, index], values[:, later]) for index in same):
+            roles[later] = None
     for pair in _PAIRS:
         wanted = ("frequency", *pair)
         if all(roles.count(role) == 1 for role in wanted[1:]) and "frequency" in roles:
@@ -70,6 +75,10 @@ def _words(text: str) -> list[str]:
 
 
 def _role(name: str, unit: str) -> str | None:
+    # An analyser heads every part of a trace "Gain", and tells them apart in brackets.
+    for role in ("real", "imaginary", "phase"):
+        if re.fullmatch(_ROLES[role], unit.lower()) and (role != "phase" or "gain" in _words(name)):
+            return role
     # The unit of a magnitude may hold anything, as deg/V does, so the name speaks first.
     for words in (_words(name.removesuffix(unit) or name), [unit.lower()]):
         for role, pattern in _ROLES.items():

@@ -9,21 +9,18 @@ _HARMLESS_JITTER = 1e-3  # of a period
 _COARSEST_ROUNDING = 0.401
 
 
-def first_uneven(stamps: Floats) -> int | None:
-    """The first of the rising `stamps` that rounding cannot have moved off an even grid."""
+def even_period(stamps: Floats, seconds_per_unit: float = 1.0) -> float | None:
+    """In seconds, if rounding is all that keeps the rising `stamps` off an even grid."""
     steps, period = np.diff(stamps), _mean_step(stamps)
     quantum = np.clip(_quantum(stamps), _HARMLESS_JITTER * period, _COARSEST_ROUNDING * period)
     allowed = np.maximum(quantum[1:], quantum[:-1]) * (1 + 1e-6)
     drift = np.abs(stamps - stamps[0] - period * np.arange(len(stamps)))[1:]
     if (np.abs(steps - period) < allowed * (1 - 2e-6)).all() and drift.max() <= allowed.max():
-        return None
-    # One gap shifts the mean step, so the median tells better where the fault is.
-    surprise = np.abs(steps - np.sort(steps)[(len(steps) - 1) // 2])
-    odd = surprise > allowed
-    return 1 + int(odd.argmax() if odd.any() else drift.argmax())
+        return _roundest_period(stamps, seconds_per_unit)
+    return None
 
 
-def roundest_period(stamps: Floats, seconds_per_unit: float) -> float:
+def _roundest_period(stamps: Floats, seconds_per_unit: float) -> float:
     """The period, or the rate, of fewest digits that explains even `stamps`; in seconds."""
     counts = np.arange(len(stamps))
     period = _mean_step(stamps)

@@ -7,7 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from forerun.errors import InputError, did_you_mean, naming
+from forerun.errors import InputError, did_you_mean, naming, warn_once
 
 MEGABYTE = 1_000_000
 MAX_TOML_BYTES = 16 * MEGABYTE
@@ -85,6 +85,7 @@ def read_text(path: Path, limit_bytes: int) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_TOML_BYTES)
+    _warn_if_guessed(path, text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -113,6 +114,21 @@ def _decode(data: bytes) -> str:
             lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"),
             data.decode("utf-8", "surrogateescape"),
         )
+
+
+def _warn_if_guessed(path: Path, text: str) -> None:
+    """Nothing in a file tells one code page from another, so its letters may be the wrong ones."""
+    data = path.read_bytes()
+    for number, line in enumerate(text.split("\n"), start=1):
+        code = re.match(r"""(?:"[^"]*"|'[^']*'|[^#])*""", line)
+        # Most code pages agree on µ and °.
+        for letters in re.findall(r"[^\x00-\x7f]+", code[0] if code else ""):
+            if letters not in "µ°" and b"\x00" not in data and letters.encode() not in data:
+                warn_once(
+                    f"{path}, line {number}: is not UTF-8, and was read as Windows-1252, which "
+                    f'gives "{letters[:40]}". If that is garbled, save the file as UTF-8.'
+                )
+                return
 
 
 def _nearest_file(path: Path) -> str:

@@ -27,7 +27,10 @@ _TYPOGRAPHY |= {"\ufeff": "", "“": '"', "”": '"', "’": "'"}
 
 
 def read_text_table(path: Path, decimal: str | None) -> DataTable:
-    text = read_text(path, MAX_TABLE_BYTES)
+    return table_from_text(path, read_text(path, MAX_TABLE_BYTES), decimal)
+
+
+def table_from_text(path: Path, text: str, decimal: str | None, separator: str = "") -> DataTable:
     check_table_size(path, text.count("\n") - _HEAD_LINES, 1)
     if not text.isascii():
         for typeset, plain in _TYPOGRAPHY.items():
@@ -35,12 +38,12 @@ def read_text_table(path: Path, decimal: str | None) -> DataTable:
         # Chinese and Japanese keyboards type full-width brackets and digits.
         text = re.sub("[\uff01-\uff5e]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
     try:
-        return _parse(path, text.split("\n"), decimal)
+        return _parse(path, text.split("\n"), decimal, separator)
     except LineError as error:
         raise InputError(f"{path}, {error}") from None
 
 
-def _parse(path: Path, lines: list[str], decimal: str | None) -> DataTable:
+def _parse(path: Path, lines: list[str], decimal: str | None, separator: str) -> DataTable:
     if len(longest := max(lines, key=len)) > _LONGEST_LINE:
         raise LineError(lines.index(longest) + 1, "is too long. Put each signal in a column.")
     _join_wrapped_headings(lines)
@@ -48,7 +51,7 @@ def _parse(path: Path, lines: list[str], decimal: str | None) -> DataTable:
     filled = [number for number, text in enumerate(lines, 1) if text.strip(' \t,;|"')]
     head = [Line(number, lines[number - 1]) for number in filled[:_HEAD_LINES]]
     sample = [line for line in head if not COMMENT.match(line.text)][-_SAMPLE_LINES:]
-    separator = _separator(head, sample, decimal)
+    separator = separator or _separator(head, sample, decimal)
     head = [line for line in head if not re.match(r'(?i)"?sep=', line.text)]
     layout = _usual_layout(sample, separator)
     if not layout:
@@ -111,6 +114,9 @@ def _join_wrapped_headings(lines: list[str]) -> None:
 def _separator(head: Sequence[Line], sample: Sequence[Line], decimal: str | None) -> str:
     if head and (declared := re.match(r'(?i)"?sep=([,;|\t ])', head[0].text)):
         return declared[1]
+    # Without an X column, the rows of a .lvm file begin with their separator.
+    if head and (labview := re.match(r"LabVIEW Measurement([,\t])", head[0].text)):
+        return labview[1]
     numeric = [line for line in sample if not re.match(r"\W*[^\W\d]", line.text)] or sample
     separator = cells.find_separator([line.text for line in numeric])
     if separator == "," and all(re.fullmatch(r"[^,]*\t", line.text) for line in numeric):

@@ -5,7 +5,7 @@ import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -64,6 +64,18 @@ def read_variables(path: Path, limit_bytes: int) -> dict[str, Any]:
         if b"\x89HDF" in (start[:4], start[512:516]):
             return _read_hdf5(path, limit_bytes)
         return _read_mat(path, limit_bytes)
+
+
+def members(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each variable and all that is nested in it, under the name that MATLAB would call it by."""
+    for name, value in variables.items():
+        yield prefix + name, value
+        if isinstance(value, dict):
+            yield from members(value, f"{prefix}{name}.")
+        elif isinstance(value, Cell):
+            items = enumerate((item for row in zip(*value.rows, strict=True) for item in row), 1)
+            places = {f"({n})" if isinstance(v, dict) else f"{{{n}}}": v for n, v in items}
+            yield from members(places, prefix + name)
 
 
 def _read_npz(path: Path, limit_bytes: int) -> dict[str, Any]:

@@ -67,7 +67,8 @@ def tape(problem: Problem, options: Options) -> Design:
 def _read(path: Path, options: Options, problem: Problem) -> tuple[int, Floats]:
     """The first row's tick, and a row for each tick from there."""
     table, period = read_table(path, decimal=options.decimal), problem.period
-    rows, times = table.signals(options.columns), table.times()
+    times, rows = table.series(options.columns)
+    table.warn_of_unused_time(options.columns)
     if rows.shape[1] != problem.model.inputs:
         raise InputError(
             f"{path}: has {rows.shape[1]} signal(s), but the plant has {problem.model.inputs} "

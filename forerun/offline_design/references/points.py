@@ -47,13 +47,15 @@ def read_points(table: Known, rest: Floats, period: float | None) -> Waypoints:
 def _read_file(table: File, rest: Floats) -> tuple[Floats | None, Floats]:
     channels = len(rest)
     read = read_table(Path(table.file), decimal=table.decimal)
-    times, values = read.times(), read.signals(table.columns)
+    times, values = read.series(table.columns)
     if values.shape[1] != channels:
         raise InputError(
             f"{table.file}: has {values.shape[1]} signal(s), but {channels} are needed. Choose a "
             'column for each, such as columns = ["r"].'
         )
-    if times is None:
+    if times is None and not table.interval:
+        read.warn_of_unused_time(table.columns)
+    if times is None or (table.interval and read.has_scope_axis):
         return None, values
     if table.interval:
         raise InputError(f"{table.file}: has times of its own. Remove interval.")

@@ -150,7 +150,7 @@ def _holds_a_response(table: DataTable) -> bool:
     if table.names[0].lower().startswith(("f_", "freq")) or table.units[0].lower().endswith("hz"):
         return True
     try:
-        return bool(choose_columns(table.names, table.units))
+        return bool(choose_columns(table.names, table.units, table.values))
     except InputError:
         return False
 
