@@ -110,7 +110,7 @@ class DataTable:
             return ""
         step = np.diff(self.values[:, index]).mean()
         return (
-            f"Column {self._label(index)} rises by {step:.6g} a row, and is not taken as the time. "
+            f"Column {self.label(index)} rises by {step:.6g} a row, and is not taken as the time. "
             'If it is the time, head it "time", with its unit if that is not s: "time [ms]".'
         )
 
@@ -148,7 +148,7 @@ class DataTable:
         start, end = max(t[0] for t, _ in timed), min(t[-1] for t, _ in timed)
         times = max((t[(t >= start) & (t <= end)] for t, _ in timed), key=len)
         if len(timed) < len(pairs) or not len(times):
-            labels = ", ".join(map(self._label, indices))
+            labels = ", ".join(map(self.label, indices))
             raise InputError(
                 f"{self.source}: columns {labels} have no time in common. Choose others."
             )
@@ -179,7 +179,7 @@ class DataTable:
             with naming(self.source):
                 chosen = choose_columns(self.names, self.units, self.values)
             picks = [(index, self.units[index]) for index in chosen]
-        found = [Column(self._label(i), self.names[i], unit, self._numbers(i)) for i, unit in picks]
+        found = [Column(self.label(i), self.names[i], unit, self._numbers(i)) for i, unit in picks]
         with naming(self.source):
             hertz, response = response_from_columns(found)
         order = np.argsort(hertz, kind="stable")
@@ -198,7 +198,7 @@ class DataTable:
         return indices
 
     def _signal(self, index: int) -> Floats:
-        with naming(f"{self.source}, column {self._label(index)}"):
+        with naming(f"{self.source}, column {self.label(index)}"):
             factor = headings.si_factor(self.units[index])
         return _scaled(self._numbers(index), factor)
 
@@ -233,7 +233,7 @@ class DataTable:
         if counts and steps.size and np.ptp(steps) and self.time_column() is None:
             raise InputError(
                 f"{self._place(int((steps != steps.min()).argmax()) + 1)}: column "
-                f"{self._label(index)} skips a count, so rows are missing. Restore them."
+                f"{self.label(index)} skips a count, so rows are missing. Restore them."
             )
         return counts
 
@@ -271,12 +271,12 @@ class DataTable:
         if (bad := ~np.isfinite(numbers)).any():
             row = int(bad.argmax())
             raise InputError(
-                f"{self._place(row)}, column {self._label(index)}: expected a finite number, not "
+                f"{self._place(row)}, column {self.label(index)}: expected a finite number, not "
                 f"{self.flaws.get(index, numbers[row])}. Correct it, or choose other columns."
             )
         return numbers.copy()
 
-    def _label(self, index: int) -> str:
+    def label(self, index: int) -> str:
         return f'"{self.names[index]}"' if self.names[index] else str(index + 1)
 
     def _place(self, row: int) -> str:

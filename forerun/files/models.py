@@ -70,7 +70,7 @@ def write_model(
     plant: Plant,
     uncertainty: tuple[Floats, Floats] | None = None,
     overwrite: bool = True,
-    operating_point: dict[str, float] | None = None,
+    operating_point: dict[str, Any] | None = None,
 ) -> None:
     """Write a .json, .mat or .npz file that read_model reads back exactly.
 

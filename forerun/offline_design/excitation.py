@@ -8,6 +8,7 @@ from forerun.arrays import Floats, Integers
 from forerun.errors import DesignError, InputError
 from forerun.offline_design.model import Model
 from forerun.plan import Limits, Tape
+from forerun.schema.base import per_channel
 from forerun.schema.excitation import Chirp, Excitation, Multisine
 from forerun.units import with_unit
 
@@ -27,19 +28,34 @@ def build_excitation(table: Excitation, model: Model, limits: Limits) -> Tape:
     else:
         cycle = _prbs(table, ticks, model.period)
     cycle = cycle / np.abs(cycle).max()
-    signal = table.amplitude * np.concatenate([_fade_in(cycle), cycle])
-    _require_within(signal, len(cycle), table.input - 1, model.period, limits)
-    samples = np.zeros((len(signal), model.inputs))
-    samples[:, table.input - 1] = signal
+    inputs = _inputs(table, model)
+    # Far apart in time, copies of one signal are unrelated. Half a PRBS is the other half inverted.
+    shift = len(cycle) // (2 * len(inputs))
+    cycles = [np.roll(cycle, place * shift) for place in range(len(inputs))]
+    fades = [_fade_in(each) for each in cycles]
+    samples = np.zeros((max(map(len, fades)) + len(cycle), model.inputs))
+    peaks = per_channel(np.ravel(table.amplitude).tolist(), len(inputs), "[excitation] amplitude")
+    for channel, peak, fade, own in zip(inputs, peaks, fades, cycles, strict=True):
+        signal = peak * np.concatenate([fade, np.resize(own, len(samples) - len(fade))])
+        _require_within(signal, len(cycle), channel, model.period, limits)
+        samples[:, channel] = signal
     return Tape(samples, first=0, cycle_rows=len(cycle))
+
+
+def _inputs(table: Excitation, model: Model) -> list[int]:
+    """From 0."""
+    numbers = table.input if isinstance(table.input, list) else [table.input]
+    if max(numbers) > model.inputs:
+        raise InputError(
+            f"[excitation] input is {table.input}, but the plant has {model.inputs} input(s)."
+        )
+    if len(set(numbers)) < len(numbers):
+        raise InputError("[excitation] input names one input twice. Remove one.")
+    return [number - 1 for number in numbers]
 
 
 def _cycle_ticks(table: Excitation, model: Model) -> int:
     (low, high), nyquist = table.band, 0.5 / model.period
-    if table.input > model.inputs:
-        raise InputError(
-            f"[excitation] input is {table.input}, but the plant has {model.inputs} input(s)."
-        )
     if high > nyquist * (1 + 1e-9):
         raise InputError(
             f"[excitation] band reaches {with_unit(high, 'Hz')}, beyond half the loop's rate, "

@@ -29,12 +29,12 @@ class Periodic(Table):
 
     band: Annotated[list[Frequency], AfterValidator(_band)]
     """[low, high]."""
-    amplitude: _Size
-    """The signal's peak, in the input's unit."""
+    amplitude: _Size | Annotated[list[_Size], Field(min_length=1)]
+    """The signal's peak, in the input's unit; or a list, with one for each input that is excited."""
     period: PositiveTime | None = None
     """It repeats after this time, whose inverse is the resolution. By default 2/low."""
-    input: Channel = 1
-    """The input that it is added to, from 1."""
+    input: Channel | Annotated[list[Channel], Field(min_length=1)] = 1
+    """The input that it is added to, from 1; or a list of them, each of which gets it shifted."""
     seed: Count = 0
     """Another seed gives other phases or bits. A chirp has no use for it."""
 

@@ -1,8 +1,11 @@
 """An identified model as a few lines of text."""
 
 import math
+from dataclasses import asdict, astuple
+from itertools import starmap
 from pathlib import Path
 
+import numpy as np
 from rich.console import Group
 from rich.table import Table
 from rich.text import Text
@@ -18,42 +21,90 @@ def percent(share: float) -> str:
 
 
 def headline(found: Identification, name: str) -> str:
+    if found.rigid_body:
+        return f"{name}: a rigid body with friction"
     return f"{name}: order {len(found.poles)} with {len(found.zeros)} zero(s)"
 
 
 def identification_summary(found: Identification, name: str, model: Path | None) -> Group:
-    response, best = found.response, found.suggested
-    low, high = (with_unit(hertz, "Hz") for hertz in response.frequency[[0, -1]])
+    best, spread = found.suggested, found.deviations
+    assert spread is not None
     delay = with_unit(found.delay, "s", 4)
-    if response.io_delay:
-        delay += f", beside the driver's {with_unit(response.io_delay, 's', 4)}"
-    rows = [
-        ("data", f"{len(response)} lines from {low} to {high}"),
-        *_root_rows("poles", found.poles),
-        *_root_rows("zeros", found.zeros),
-        ("gain", f"{found.gain:.6g}"),
-        ("delay", delay),
-        ("misfit", _misfit(found.misfit)),
-        ("validation", f"{_misfit(found.validation)}, on {found.validated_on}"),
-        ("suggested", f"--order {best.order} --zeros {best.zeros}"),
-        *([("model", str(model))] if model else []),
-    ]
+    delay += f" ± {with_unit(spread.delay, 's', 2)}" if spread.delay else ""
+    if found.response.io_delay:
+        delay += f", beside the driver's {with_unit(found.response.io_delay, 's', 4)}"
+    rows: Rows = [("data", _data(found))]
+    if found.rigid_body and found.rigid_body_deviation:
+        pairs = zip(astuple(found.rigid_body), astuple(found.rigid_body_deviation), strict=True)
+        rows += zip(asdict(found.rigid_body), starmap(_within, pairs), strict=True)
+        rows += [("delay", delay), ("fit", f"{100 * (found.misfit.fit or 0):.2f}% of the input")]
+    else:
+        rows += _root_rows("poles", found.poles, spread.poles)
+        rows += _root_rows("zeros", found.zeros, spread.zeros)
+        rows += [] if math.isnan(found.gain) else [("gain", _within(found.gain, spread.gain))]
+        rows += [*_steady_rows(found), ("delay", delay), ("misfit", _misfit(found, found.misfit))]
+        rows += [("validation", f"{_misfit(found, found.validation)}, on {found.validated_on}")]
+    has_choice = len(found.orders) > 1
+    rows += [("suggested", f"--order {best.order} --zeros {best.zeros}")] * has_choice
+    rows += [("model", str(model))] * bool(model)
+    below = _orders(found) if has_choice else Text(_gains_table(found))
     notes = (Text(note, "yellow") for note in found.notes)
-    return Group(block(headline(found, name), rows), Text(), _orders(found), *notes)
+    return Group(block(headline(found, name), rows), Text(), below, *notes)
 
 
-def _root_rows(label: str, roots: Complexes) -> Rows:
+def _data(found: Identification) -> str:
+    names = f"{', '.join(found.inputs)} to {', '.join(found.outputs)}; " * bool(found.inputs)
+    if found.traces and found.period:
+        count, period = len(found.traces.u), with_unit(found.period, "s", 4)
+        return f"{names}{count} samples, {period} apart, fitted in time"
+    low, high = (with_unit(hertz, "Hz") for hertz in found.response.frequency[[0, -1]])
+    return f"{names}{len(found.response)} lines from {low} to {high}"
+
+
+def _within(value: float, deviation: float) -> str:
+    return f"{value:.6g} ± {deviation:.2g}"
+
+
+def _steady_rows(found: Identification) -> Rows:
+    if found.steady_gain is None:
+        return []
+    gains, sizes = np.atleast_2d(found.steady_gain, found.steady_gain_deviation)
+    lines = [",  ".join(map(_within, *pair)) for pair in zip(gains, sizes, strict=True)]
+    return [("" if index else "steady gain", line) for index, line in enumerate(lines)]
+
+
+def _gains_table(found: Identification) -> str:
+    if not (body := found.rigid_body):
+        return ""
+    keys = {"acceleration": body.mass, "velocity": body.viscous}
+    keys |= {"friction": body.coulomb, "offset": body.offset}
+    lines = (f"{key} = {value:.6g}" for key, value in keys.items())
+    return "\n".join(["[feedforward]", 'method = "gains"', *lines])
+
+
+def _root_rows(label: str, roots: Complexes, deviations: Complexes) -> Rows:
     rows: Rows = []
-    for root in sorted(roots[roots.imag >= 0], key=abs):
+    for root, deviation in sorted(zip(roots, deviations, strict=True), key=lambda p: abs(p[0])):
+        if root.imag < 0:
+            continue
         value = f"{root.real:.6g} ± {root.imag:.6g}j" if root.imag else f"{root.real + 0:.6g}"
         words = with_unit(abs(root) / (2 * math.pi), "Hz", 4) if root else "at the origin"
-        words += f", damping {abs(root.real / abs(root)):.3g}" if root.imag else ""
+        if root.imag:
+            words += f", damping {abs(root.real / abs(root)):.3g}"
+        elif root:
+            words += f", time constant {with_unit(1 / abs(root), 's', 4)}"
+        share = abs(deviation / root) if root else 0.0
+        words += (
+            "" if not root else f", to {100 * share:.2g}%" if share < 0.99 else ", poorly known"
+        )
         words += ", unstable" if root.real > 0 else ""
         rows.append(("" if rows else f"{label}, rad/s", f"{value:<24}  {words}"))
     return rows
 
 
-def _misfit(misfit: Misfit) -> str:
+def _misfit(found: Identification, misfit: Misfit) -> str:
+    if found.domain == "time" and misfit.fit is not None:
+        return f"time fit {100 * misfit.fit:.2f}%"
     text = f"median {percent(misfit.median)}, largest {percent(misfit.max)}"
     return text if misfit.fit is None else f"{text}, time fit {100 * misfit.fit:.2f}%"
 

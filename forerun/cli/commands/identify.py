@@ -44,14 +44,22 @@ def command(
             metavar="ml|svf", help="Maximum likelihood, or state-variable-filter least squares."
         ),
     ] = "ml",
+    domain: Annotated[
+        str | None,
+        _model(metavar="time|frequency", help="Where to fit. By default the data decide."),
+    ] = None,
+    friction: Annotated[
+        bool, _model("--friction", help="Fit a rigid body: mass, friction and offset.")
+    ] = False,
     band: Annotated[
         tuple[str, str] | None, _data(metavar="LOW HIGH", help="The frequencies to fit, in Hz.")
     ] = None,
     u: Annotated[
-        str | None, _data("--u", metavar="COLUMN", help="The input, by name or number from 1.")
+        list[str] | None,
+        _data("--u", metavar="COLUMNS", help="The inputs, by name or number from 1: a,b."),
     ] = None,
     y: Annotated[
-        str | None, _data("--y", metavar="COLUMN", help="The output, by name or number from 1.")
+        list[str] | None, _data("--y", metavar="COLUMNS", help="The outputs, likewise.")
     ] = None,
     instrument: Annotated[
         str | None,
@@ -93,8 +101,10 @@ def command(
         band=band,
         unstable=unstable,
         method=method,
-        u=u,
-        y=y,
+        domain=domain,
+        friction=friction,
+        u=u or None,
+        y=y or None,
         instrument=instrument,
         frf=frf,
         period=period,

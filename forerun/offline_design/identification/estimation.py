@@ -26,6 +26,7 @@ class Data(NamedTuple):
 
 def steady_part(series: Series) -> Series:
     """Whole settled periods if there are two or more, and else all of it, as not periodic."""
+    series = series[series.faded_in :]
     if 0 < 2 * series.cycle <= len(series):
         return settled(series)
     return replace(series, cycle=0)
@@ -42,7 +43,7 @@ def estimate(series: Series, band: tuple[float, float], plant: Plant | None = No
     estimator = periodic_response if series.cycle else local_response
     with np.errstate(all="ignore"):
         hertz, value, deviation = estimator(rest.filled())
-    response = Response(hertz, value, deviation, series.period * series.held, series.io_delay)
+    response = replace(series.blank_response(), frequency=hertz, value=value, deviation=deviation)
     if plant is not None and simulated is not None:
         response = replace(response, value=value + response.predicted(plant))
     return Data(_above_noise(response).within(*band), series)

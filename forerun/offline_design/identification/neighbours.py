@@ -27,7 +27,7 @@ def nearby_starts(
         pair *= np.array([-0.03 + 1j, -0.03 - 1j])
         options = [(np.append(zeros, pair), np.append(poles, pair))]
     else:
-        options = list(product(_resized(zeros, more_zeros, far), _resized(poles, more_poles, far)))
+        options = list(product(resized(zeros, more_zeros, far), resized(poles, more_poles, far)))
         options.sort(key=lambda option: _distortion(zeros, poles, option[0], option[1], response))
     for new_zeros, new_poles in options[:2]:
         # Roots far beyond the band act as a delay, or as an advance.
@@ -39,13 +39,13 @@ def nearby_starts(
         yield new_zeros, np.append(np.zeros(wanted.integrators), new_poles), float(delay)
 
 
-def _resized(roots: Complexes, more: int, far: float) -> list[Complexes]:
+def resized(roots: Complexes, more: int, far: float) -> list[Complexes]:
     """The ways to have `more` roots, which may be -2 to 2."""
     if more >= 0:
         return [np.append(roots, far * (1 + np.arange(more)))]
     ways = [np.delete(roots, i) for i in np.flatnonzero(roots.imag == 0)]
     if more == -2:
-        ways = [fewer for way in ways for fewer in _resized(way, -1, far)]
+        ways = [fewer for way in ways for fewer in resized(way, -1, far)]
     for root in roots[roots.imag > 0]:
         rest = np.delete(roots, [np.argmax(roots == root), np.argmax(roots == root.conjugate())])
         ways.append(rest if more == -2 else np.append(rest, math.copysign(abs(root), root.real)))

@@ -92,4 +92,21 @@ def difference_spectrum(signal: Floats) -> Complexes:
 def _excited(series: Series) -> Integers:
     mean = series.drive.reshape(-1, series.cycle).mean(axis=0)
     sizes = np.abs(np.fft.rfft(mean))[1 : (series.cycle + 1) // 2]
-    return 1 + np.flatnonzero(sizes > _WEAKEST_LINE * sizes.max())
+    return 1 + np.flatnonzero(sizes > max(_WEAKEST_LINE * sizes.max(), _floor(sizes)))
+
+
+def _floor(sizes: Floats) -> float:
+    """The top of any ragged floor beneath lines of an even height; else 0.
+
+    Distortion and rounding repeat with the signal, and so pass for lines. They may lie in the
+    measurement of the input, and never have reached the plant.
+    """
+
+    def raggedness(lines: Floats) -> float:
+        return float(np.median(np.abs(np.diff(np.log(lines + np.finfo(float).tiny)))))
+
+    weak = sizes[sizes < sizes.max() / 3]
+    top = 4 * float(np.median(weak)) if len(weak) > 8 else 0.0
+    strong = sizes[sizes > top]
+    is_apart = len(strong) > 2 and 0 < 1.5 * top < np.median(strong)
+    return top if is_apart and raggedness(strong) < 0.2 < raggedness(weak) else 0.0

@@ -1,52 +1,62 @@
 """Choose a structure on part of the data, validate on the rest, then fit to all."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from forerun.arrays import Floats
-from forerun.errors import InputError
+from forerun.arrays import real_rows
+from forerun.errors import ForerunError, InputError
+from forerun.offline_design.identification.doubts import gain_doubt, instability_note, root_doubts
 from forerun.offline_design.identification.estimation import Data, estimate, hold_out
+from forerun.offline_design.identification.properties import (
+    Deviations,
+    deviations,
+    inverse_of_information,
+)
+from forerun.offline_design.identification.request import FitRequest
 from forerun.offline_design.identification.response import Response
-from forerun.offline_design.identification.result import Candidate, Identification, Misfit
+from forerun.offline_design.identification.result import (
+    Candidate,
+    Identification,
+    Misfit,
+    relative_error_bound,
+)
 from forerun.offline_design.identification.search import Fit, Search, final_fit
+from forerun.offline_design.identification.sections import Sections
 from forerun.offline_design.identification.state_variable_filter import filtered_fit
 from forerun.offline_design.identification.structure import ModelStructure, roots_of
 from forerun.plant import Plant
 from forerun.units import with_unit
 
-METHODS = ("ml", "svf")
 _POOR_MISFIT, _POOR_FIT = 0.2, 0.1
-_MOST_WEIGHTS = 400
 
 
-@dataclass(frozen=True)
-class FitRequest:
-    """What is None is to be found. The band is in Hz, and the delay in seconds."""
-
-    order: int | None
-    zeros: int | None
-    integrators: int
-    delay: float | None
-    stable: bool
-    band: tuple[float, float]
-    method: str
-
-    @property
-    def simplest(self) -> ModelStructure:
-        order = self.order or max(self.zeros or 0, self.integrators, 1)
-        zeros = order - 1 if self.zeros is None else self.zeros
-        # Least squares cannot find a delay.
-        delay = (self.delay or 0.0) if self.method == "svf" else self.delay
-        return ModelStructure(order, zeros, self.integrators, delay, self.stable)
-
-
-def fit_model(
+def fit_in_frequency(
     data: Data, request: FitRequest, other: tuple[Data, str] | None = None
 ) -> Identification:
     """`other` is separate data to validate on, with its name."""
-    _require_lines(data.response, request)
+    found = _identified(data, request, other)
+    while request.zeros is None and _has_idle_zero(found):
+        fewer = replace(request, order=len(found.poles), zeros=len(found.zeros) - 1)
+        simpler = _identified(data, fewer, other)
+        if simpler.misfit.rms > 1.2 * found.misfit.rms:
+            break
+        found = simpler
+    return found
+
+
+def _has_idle_zero(found: Identification) -> bool:
+    """One that is unstable or far above the band, and that the data do not even place on its side."""
+    assert found.deviations is not None
+    zeros, top = found.zeros, found.response.omegas[-1]
+    suspect = (zeros.imag == 0) & ((zeros.real > 0) | (np.abs(zeros) > 3 * top))
+    return bool((suspect & (2 * found.deviations.zeros.real > np.abs(zeros))).any())
+
+
+def _identified(data: Data, request: FitRequest, other: tuple[Data, str] | None) -> Identification:
+    require_lines(len(data.response), request)
     training, held, words = (data, *other) if other else hold_out(data, request.band)
     if not other and len(training.response) < request.simplest.parameters:
         training, held, words = hold_out(Data(data.response), request.band)
@@ -64,37 +74,37 @@ def fit_model(
             data = _bridged(data, request, trained)
             plant, data = _fitted(_best_for(data.response, chosen, trained), data, request)
         held = _bridged(held, request, trained)
-        misfit = _misfit(plant, data)
+        misfit, spread = _misfit(plant, data), _deviations(plant, chosen.structure, data.response)
+        wrong = _instability(chosen, search, request, misfit)
         return Identification(
             plant=plant,
             method=request.method,
             response=data.response,
-            uncertainty=_uncertainty(plant, data.response),
+            uncertainty=relative_error_bound(plant, data.response),
             misfit=misfit,
             validation=_misfit(trained, held),
             validated_on=words,
             orders=_candidates(search, held.response),
             period=None if data.series is None else data.series.period,
-            notes=tuple(_notes(plant, data.response, request, misfit)),
+            notes=(wrong,) if wrong else (*_notes(plant, data.response, request, misfit, spread),),
+            deviations=spread,
         )
 
 
 def _choose(response: Response, request: FitRequest) -> tuple[Search, Fit]:
-    search, structure = Search(response), request.simplest
-    if request.order is None or request.zeros is None:
-        search.explore(structure, request.order, request.zeros)
-        structure = search.best().structure
-    if request.order:
-        search.explore_around(structure)
-    return search, search.fits[structure]
+    search = Search(response)
+    return search, search.choose(request.simplest, request.order, request.zeros)
 
 
-def _require_lines(response: Response, request: FitRequest) -> None:
-    # A third of them is held out.
-    needed = (3 * request.simplest.parameters + 1) // 2 + 1
-    if len(response) < needed:
+def lines_needed(request: FitRequest) -> int:
+    """A third of them is held out."""
+    return (3 * request.simplest.parameters + 1) // 2 + 1
+
+
+def require_lines(count: int, request: FitRequest) -> None:
+    if count < (needed := lines_needed(request)):
         raise InputError(
-            f"only {len(response)} frequencies in the band rise above the noise, but this model "
+            f"only {count} frequencies in the band rise above the noise, but this model "
             f"needs {needed}. Widen --band, lower --order, or excite more frequencies for longer."
         )
 
@@ -126,44 +136,54 @@ def _bridged(data: Data, request: FitRequest, plant: Plant) -> Data:
 
 def _misfit(plant: Plant, data: Data) -> Misfit:
     errors = data.response.misfit(data.response.predicted(plant))
-    return Misfit(
-        lines=len(errors),
-        median=float(np.median(errors)),
-        rms=float(np.sqrt(np.mean(errors**2))),
-        max=float(errors.max()),
-        fit=None if data.series is None else data.series.explained(plant),
-    )
+    return Misfit.of(errors, None if data.series is None else data.series.explained(plant))
 
 
 def _candidates(search: Search, held: Response) -> tuple[Candidate, ...]:
-    def median(plant: Plant, lines: Response) -> float:
-        return float(np.median(lines.misfit(lines.predicted(plant))))
-
-    least, held = search.score(search.best()), held.thinned(_MOST_WEIGHTS)
+    least = search.score(search.best())
     candidates = [
-        Candidate(
-            fit.structure.order,
-            fit.structure.zeros,
-            median(fit.plant, search.response),
-            median(fit.plant, held),
-            search.score(fit) - least,
+        Candidate.of(
+            key.order, key.zeros, fit.plant, search.response, held, search.score(fit) - least
         )
-        for fit in search.fits.values()
+        for key, fit in search.fits.items()
     ]
     return tuple(sorted(candidates, key=lambda each: (each.order, each.zeros)))
 
 
-def _uncertainty(plant: Plant, response: Response) -> tuple[Floats, Floats]:
-    """The error and two deviations, relative to the model: the most of it at and beside each line."""
-    predicted = response.predicted(plant)
-    bound = (np.abs(response.value - predicted) + 2 * response.deviation) / np.abs(predicted)
-    hertz = response.thinned(_MOST_WEIGHTS).frequency
-    cells = np.maximum.reduceat(bound, np.searchsorted(response.frequency, hertz))
-    padded = np.pad(cells, 1, mode="edge")
-    return hertz, np.max([padded[:-2], cells, padded[2:]], axis=0)
+def _deviations(plant: Plant, structure: ModelStructure, response: Response) -> Deviations:
+    structure = structure if plant.delay else replace(structure, delay=0.0)
+    sections, predicted = Sections(plant, structure, response), response.predicted(plant)
+    spreads = response.likelihood(predicted)[1]
+    is_free = sections.lower < sections.upper
+    slopes = real_rows(sections.slopes(sections.start) * is_free / spreads[:, None])
+    # Lines that share data, or a fault of the model, have like errors, and count for fewer.
+    errors = (response.value - predicted) / spreads
+    likeness = (
+        np.correlate(errors, errors, "full")[len(errors) :].real / np.vdot(errors, errors).real
+    )
+    shared = 1 + 2 * likeness[: int(np.append(likeness <= 0, True).argmax())].sum()
+    return deviations(sections.plant, sections.start, inverse_of_information(slopes) * shared / 2)
 
 
-def _notes(plant: Plant, response: Response, request: FitRequest, misfit: Misfit) -> Iterator[str]:
+def _instability(chosen: Fit, search: Search, request: FitRequest, misfit: Misfit) -> str:
+    """Words for an unstable model, if it would fit far better than the stable one."""
+    lines = search.response
+    noise = float(np.median(lines.deviation / np.abs(lines.value)))
+    if not request.stable or misfit.rms < max(_POOR_MISFIT / 10, 3 * noise):
+        return ""
+    with suppress(ForerunError):
+        freed = _choose(lines, replace(request, stable=False))[1]
+        poles = roots_of(freed.plant).poles
+        # A lightly damped or very slow pole may stray across the axis.
+        grows = poles.real > np.maximum(0.02 * np.abs(poles), lines.omegas[0] / 10)
+        if grows.any() and search.score(freed) < search.score(chosen) - len(lines) / 2:
+            return instability_note(poles[grows])
+    return ""
+
+
+def _notes(
+    plant: Plant, response: Response, request: FitRequest, misfit: Misfit, spread: Deviations
+) -> Iterator[str]:
     roots, (low, high) = roots_of(plant), response.omegas[[0, -1]]
     noise = float(np.median(response.deviation / np.abs(response.value)))
     if misfit.median > max(_POOR_MISFIT, 2 * noise):
@@ -182,9 +202,6 @@ def _notes(plant: Plant, response: Response, request: FitRequest, misfit: Misfit
             f"The resonance at {with_unit(abs(pole) / (2 * np.pi), 'Hz')} is above the band, "
             "so its frequency and damping are poorly known."
         )
-    for zero in roots.zeros[(roots.zeros.real > 0) & (roots.zeros.imag >= 0)]:
-        if abs(zero) > 3 * high:
-            yield (
-                f"The unstable zero at {with_unit(abs(zero) / (2 * np.pi), 'Hz')} is far above the "
-                "band, and may stand for a delay. Try fewer --zeros."
-            )
+    if slow <= request.integrators:
+        yield from gain_doubt(plant, spread, float(np.abs(response.value[0])), 2 * np.pi / low)
+    yield from root_doubts(plant, spread, low, high)

@@ -1,8 +1,10 @@
-"""One input and one output of a run, as a series.
+"""Some inputs and outputs of a run, as a series.
 
 Of the plan, only the period, the excitation and the driver's declared delay are read: never the
 model, nor the double.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,28 +15,32 @@ from forerun.plan import Plan
 from forerun.recording.samples import Samples
 
 
-def recorded_series(plan: Plan, samples: Samples, u_index: int, y_index: int) -> Series:
+def recorded_series(
+    plan: Plan, samples: Samples, inputs: Sequence[int], outputs: Sequence[int]
+) -> Series:
     """Through a missed tick the input was held and the output is unknown. Indices are from 0."""
     ticks = np.arange(samples.tick[0], samples.tick[-1] + 1)
     rows = np.searchsorted(samples.tick, ticks, side="right") - 1
     ran = samples.tick[rows] == ticks
-    u, y = samples.u[rows, u_index], np.where(ran, samples.y[rows, y_index], np.nan)
+    u, y = samples.u[rows][:, inputs], np.where(ran[:, None], samples.y[rows][:, outputs], np.nan)
 
-    instrument, cycle, lines, first = None, 0, None, 0
+    instrument, cycle, lines, first, index = None, 0, None, 0, inputs[0]
     tape = plan.excitation
-    if tape is not None and tape.samples[:, u_index].any():
-        instrument = played_rows(tape, ticks, ticks * plan.period)[:, u_index]
+    if tape is not None and tape.samples[:, index].any():
+        instrument = played_rows(tape, ticks, ticks * plan.period)[:, index]
         steady = tape.first + len(tape.samples) - tape.cycle_rows - int(ticks[0])
         if 0 < 2 * tape.cycle_rows <= len(ticks) - steady:
             cycle, first = tape.cycle_rows, max(steady, 0)
-            lines = _lines(plan, tape.samples[-cycle:, u_index])
-    elif samples.u_fb[:, u_index].any():
-        outside = (samples.u_ff[:, u_index], samples.r[:, y_index])
+            lines = _lines(plan, tape.samples[-cycle:, index])
+    else:
+        outside = (*samples.u_ff.T[list(inputs)], *samples.r.T[list(outputs)], *samples.r.T)
         instrument = next((np.interp(ticks, samples.tick, x) for x in outside if np.ptp(x)), None)
-    if not samples.u_fb[:, u_index].any():
+    if not samples.u_fb[:, inputs].any():
         instrument = None
-    series = Series(u, y, plan.period, instrument, True, plan.driver.delay, cycle, lines)
-    return series[first:]
+    if len(inputs) == len(outputs) == 1:
+        u, y = u[:, 0], y[:, 0]
+    delay, idle = plan.driver.delay, plan.operating_point.input[list(inputs)]
+    return Series(u, y, plan.period, instrument, True, delay, cycle, lines, first, idle)
 
 
 def _lines(plan: Plan, cycle: Floats) -> Integers:

@@ -1,8 +1,4 @@
-"""Weighted maximum likelihood by Levenberg and Marquardt's method.
-
-As in Ohnishi, Beauduin and Fujimoto (2019), section V-B. The iteration is written out because
-SciPy's `least_squares` takes 1.4 to 2 times as long to reach the same fits.
-"""
+"""Weighted maximum likelihood, as in Ohnishi, Beauduin and Fujimoto (2019), section V-B."""
 
 from collections.abc import Callable
 
@@ -10,6 +6,7 @@ import numpy as np
 
 from forerun.arrays import Complexes, Floats, real_rows
 from forerun.errors import ForerunError
+from forerun.offline_design.identification.descent import descend
 from forerun.offline_design.identification.response import Response, penalty, penalty_slope
 from forerun.offline_design.identification.sections import Sections
 from forerun.offline_design.identification.structure import ModelStructure
@@ -64,33 +61,11 @@ def _descend(
         errors = (value - predict(parameters)) / spreads
         return errors, float(penalty(np.abs(errors) ** 2).sum())
 
-    parameters, damping = sections.start, 1e-4
-    errors, cost = judge(parameters)
-    first_cost = cost
-    for _ in range(steps):
+    def linearise(parameters: Floats, errors: Complexes) -> tuple[Floats, Floats]:
         weights = np.sqrt(penalty_slope(np.abs(errors) ** 2))
-        jacobian = real_rows(sections.slopes(parameters) * (weights / spreads)[:, None])
-        residual = real_rows(weights * errors)
-        downhill = residual @ jacobian
-        if not np.isfinite(downhill).all():
-            break
-        free = np.where(downhill < 0, parameters > sections.lower, parameters < sections.upper)
-        scales = np.linalg.norm(jacobian[:, free], axis=0) + np.finfo(float).tiny
-        scaled = jacobian[:, free] / scales
-        curvatures, directions = np.linalg.eigh(scaled.T @ scaled)
-        pulls = residual @ scaled @ directions
-        while damping < 1e6:
-            trial = parameters.copy()
-            trial[free] += directions @ (pulls / (np.abs(curvatures) + damping)) / scales
-            trial = np.clip(trial, sections.lower, sections.upper)
-            trial_errors, trial_cost = judge(trial)
-            if trial_cost < cost:
-                break
-            damping *= 8
-        else:
-            break
-        gained, damping = cost - trial_cost, max(damping / 8, 1e-13)
-        parameters, errors, cost = trial, trial_errors, trial_cost
-        if gained < tolerance and (damping < 1e-6 or gained < tolerance / 10):
-            break
-    return parameters, first_cost - cost
+        slopes = sections.slopes(parameters) * (weights / spreads)[:, None]
+        return real_rows(slopes), real_rows(weights * errors)
+
+    bounds = sections.lower, sections.upper
+    parameters, _, gained = descend(judge, linearise, sections.start, bounds, steps, tolerance)
+    return parameters, gained

@@ -62,12 +62,17 @@ class Response(Frozen):
 
     def predicted(self, plant: Plant, frequency: Floats | None = None) -> Complexes:
         """What the same measurement of `plant` would give, exactly: hold, aliases and delays."""
-        omegas = self.omegas if frequency is None else 2 * np.pi * frequency
+        hertz = self.frequency if frequency is None else frequency
+        return self.predicted_matrix(plant, hertz)[:, 0, 0]
+
+    def predicted_matrix(self, plant: Plant, hertz: Floats) -> Complexes:
+        """The same as (lines, outputs, inputs)."""
+        omegas = 2 * np.pi * hertz
         if self.hold:
             sampled = Model(plant, self.hold, self.io_delay).sampled
-            return sampled_response(sampled, omegas * self.hold)[:, 0, 0]
-        lag = np.exp(-1j * omegas * self.io_delay)
-        return np.asarray(lag * Model(plant, 1.0).response(omegas)[:, 0, 0])
+            return sampled_response(sampled, omegas * self.hold)
+        lag = np.exp(-1j * omegas * self.io_delay)[:, None, None]
+        return np.asarray(lag * Model(plant, 1.0).response(omegas))
 
     def misfit(self, predicted: Complexes) -> Floats:
         """Each line's error, relative to the measured value."""

@@ -1,10 +1,9 @@
-"""The best model of each structure, and the choice among structures."""
+"""The best model of each structure for a frequency response."""
 
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +15,10 @@ from forerun.offline_design.identification.response import Response
 from forerun.offline_design.identification.sanathanan_koerner import delays_to_try, linear_fit
 from forerun.offline_design.identification.sections import Sections
 from forerun.offline_design.identification.structure import ModelStructure
+from forerun.offline_design.identification.structure_search import StructureSearch
 from forerun.plant import Plant, Roots
 
-MAX_ORDER = 40
 _SEARCH_LINES = 400
-# The scan of orders ends after this many in a row that bring nothing.
-_PATIENCE = 3
 # Beyond Schwarz's charge, a parameter must lower the typical error by about half of this share.
 # Measured plants have no true order, and each further pole would else pay for itself.
 _LEAST_GAIN = 0.04
@@ -37,33 +34,23 @@ class Fit(NamedTuple):
     cost: float  # the negative log-likelihood
 
 
-class Search:
+class Search(StructureSearch[Fit]):
     """Fits structures to one response. Each also starts from those nearby that are fitted."""
 
     def __init__(self, response: Response) -> None:
+        super().__init__()
         lines = response.thinned(_SEARCH_LINES)
         least = _NEGLIGIBLE * np.abs(lines.value)
         self.response = replace(lines, deviation=np.maximum(lines.deviation, least))
-        self.fits: dict[ModelStructure, Fit] = {}
 
     def score(self, fit: Fit) -> float:
-        """The cost with a charge for each parameter. The least is the best."""
         lines = len(self.response)
         return fit.cost + fit.structure.parameters * (math.log(2 * lines) / 2 + _LEAST_GAIN * lines)
 
-    def best(self) -> Fit:
-        return min(self.fits.values(), key=self.score)
-
-    def admits(self, structure: ModelStructure) -> bool:
-        """Whether it is proper, and has no more parameters than there are lines."""
-        return (
-            max(structure.zeros, structure.integrators, 1) <= structure.order <= MAX_ORDER
-            and structure.zeros >= 0
-            and structure.parameters <= len(self.response)
-        )
+    def has_data_for(self, structure: ModelStructure) -> bool:
+        return structure.parameters <= len(self.response)
 
     def fit(self, structure: ModelStructure, scan: bool = False) -> Fit:
-        """`scan` tries every likely delay; otherwise only 0 and that of the best fit so far."""
         if structure.delay is not None:
             delays = [structure.delay]
         elif scan or not self.fits:
@@ -95,36 +82,6 @@ class Search:
             cost = self.response.likelihood(self.response.predicted(plant))[0]
             if cost < (self.fits[structure].cost if structure in self.fits else math.inf):
                 self.fits[structure] = Fit(structure, plant, cost)
-
-    def explore_around(self, given: ModelStructure) -> None:
-        """Fit `given`, and the two orders on either side with the same excess of poles."""
-        self.fit(given, scan=True)
-        for step in (-2, -1, 2, 1):
-            other = replace(given, order=given.order + step, zeros=max(given.zeros + step, 0))
-            if self.admits(other):
-                self.fit(other)
-        self.fit(given)
-
-    def explore(self, template: ModelStructure, order: int | None, zeros: int | None) -> None:
-        """Search over the order, the number of zeros or both: whichever is None."""
-        idle, lowest = 0, max(template.integrators, zeros or 0, 1)
-        for count in (
-            [order] if order else [*range(lowest, 8), *range(max(lowest, 8), MAX_ORDER + 1, 2)]
-        ):
-            structure = replace(template, order=count, zeros=count - 1 if zeros is None else zeros)
-            if not self.admits(structure) or (idle >= _PATIENCE and count > 10):
-                break
-            fit = self.fit(structure, scan=count % 2 == 0 or bool(order))
-            idle = 0 if fit is self.best() else idle + 1
-        visited = set()
-        while (centre := self.best().structure) not in visited:
-            visited.add(centre)
-            for poles, tops in product((0, -1, -2, 1), repeat=2):
-                if (poles and order) or (tops and zeros is not None) or poles * tops < 0:
-                    continue
-                other = replace(centre, order=centre.order + poles, zeros=centre.zeros + tops)
-                if self.admits(other) and other not in self.fits:
-                    self.fit(other)
 
     def _judged(self, plant: Plant, structure: ModelStructure) -> Fit:
         sections = Sections(plant, structure, self.response)

@@ -84,7 +84,7 @@ class Sections:
         poles = np.concatenate([np.zeros(self._integrators), *roots[self._count :]])
         leading = np.prod([np.trim_zeros(row, "f")[0] for row in table[: self._count]])
         gain = self._gain * leading * self._top ** (len(poles) - len(zeros))
-        return Plant(Roots(zeros, poles, float(gain)), float(parameters[-1] / self._top))
+        return Plant(Roots(zeros, poles, float(gain)), abs(float(parameters[-1] / self._top)))
 
     def _filled(self, parameters: Floats) -> Floats:
         table = self._table.copy()

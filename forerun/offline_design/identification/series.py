@@ -5,19 +5,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from forerun.arrays import Floats, Integers
+from forerun.offline_design.identification.response import Response
 from forerun.offline_design.linear import evaluate, observability, simulate, spectral_radius
 from forerun.offline_design.model import Model
 from forerun.plant import Plant
 
 # A simulation is compared over at most this many samples.
 _MOST_COMPARED = 100_000
-# An unstable model is not simulated over a stretch in which it grows by more than this factor.
-_MOST_GROWTH = 1e4
+# An unstable model is not simulated over a stretch in which it grows by more than e to this power.
+MOST_GROWTH = 9.2
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """Evenly spaced samples, in which y[k] was read before u[k] was written.
+
+    With several inputs or outputs, both u and y have a column for each. Only a fit in time takes
+    such a series.
 
     Attributes:
         y: NaN where there was no reading.
@@ -27,6 +31,8 @@ class Series:
         io_delay: The driver's declared delay, in seconds.
         cycle: The samples after which the excitation repeats, or 0.
         lines: The harmonics of that cycle which are excited, if they are known.
+        faded_in: The samples before the excitation is at its full size.
+        idle: The input before the first sample, if that one was already a step.
     """
 
     u: Floats
@@ -37,27 +43,42 @@ class Series:
     io_delay: float = 0.0
     cycle: int = 0
     lines: Integers | None = None
+    faded_in: int = 0
+    idle: Floats | float = 0.0
 
     def __len__(self) -> int:
         return len(self.u)
 
     def __getitem__(self, rows: slice) -> "Series":
         instrument = None if self.instrument is None else self.instrument[rows]
-        return replace(self, u=self.u[rows], y=self.y[rows], instrument=instrument)
+        return replace(self, u=self.u[rows], y=self.y[rows], instrument=instrument, faded_in=0)
 
     @property
     def drive(self) -> Floats:
         return self.u if self.instrument is None else self.instrument
 
     @property
+    def held_input(self) -> Floats:
+        return self.u if self.held else np.apply_along_axis(_half_a_sample_ahead, 0, self.u)
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.u.ndim == self.y.ndim == 1
+
+    @property
     def gaps(self) -> int:
-        return int(np.isnan(self.y).sum())
+        return int(np.isnan(self.y).reshape(len(self), -1).sum(axis=0).max())
+
+    def blank_response(self) -> Response:
+        """Without lines, but with what a model must pass through to be compared with this."""
+        none = np.zeros(0)
+        return Response(none, none, none, self.period * self.held, self.io_delay)
 
     def filled(self) -> "Series":
         """With a guess for each missing reading: any mean cycle, plus the rest of y drawn across."""
         if not self.gaps:
             return self
-        y = _bridged(self.y)
+        y = bridged(self.y)
         if 0 < 2 * self.cycle <= len(self):
             phase = np.arange(len(self)) % self.cycle
             weights = np.where(np.isnan(self.y), 1e-3, 1.0)
@@ -67,7 +88,7 @@ class Series:
                 trust = weights * np.append(1e-3, weights[:-1])
                 mean = np.bincount(phase, trust * steps) / np.bincount(phase, trust)
                 pattern = np.cumsum(mean[phase])
-                y = pattern + _bridged(self.y - pattern)
+                y = pattern + bridged(self.y - pattern)
         return replace(self, y=y)
 
     def simulated(self, plant: Plant) -> Floats | None:
@@ -91,10 +112,10 @@ class Series:
 
     def _fitted(self, plant: Plant) -> tuple[Floats, float, float] | None:
         """That answer, and the offsets that it adds to u less its mean, and to the output."""
-        u = self.u if self.held else _half_a_sample_ahead(self.u)
+        u = self.held_input
         sampled = Model(plant, self.period, self.io_delay).sampled
         system, count = sampled.system, len(self)
-        if count * np.log(max(spectral_radius(system.a), 1)) > np.log(_MOST_GROWTH):
+        if count * np.log(max(spectral_radius(system.a), 1)) > MOST_GROWTH:
             return None
         delayed = np.pad(u - u.mean(), (sampled.delay_ticks, 0))[:count]
         forced = simulate(system, delayed[:, None])[:, 0]
@@ -115,7 +136,7 @@ class Series:
         return float(1 - np.sqrt(np.nanmean((part.y - simulated) ** 2)) / np.nanstd(part.y))
 
 
-def _bridged(values: Floats) -> Floats:
+def bridged(values: Floats) -> Floats:
     known = np.flatnonzero(~np.isnan(values))
     return np.asarray(np.interp(np.arange(len(values)), known, values[known]))
 

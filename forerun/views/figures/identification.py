@@ -1,10 +1,10 @@
-"""A Bode plot of the measured response and its model, over the model's error."""
+"""The measurements beside their model, over the model's error: in time, or as a Bode plot."""
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from forerun.offline_design.identification.result import Identification
+from forerun.offline_design.identification.result import Identification, Traces
 from forerun.units import with_unit
 from forerun.views.figures.style import COLOURS, literal, new_figure
 from forerun.views.identification import headline, percent
@@ -13,6 +13,40 @@ _MEASURED, _MODEL, _BOUND, *_, _NOISE = COLOURS
 
 
 def fit_figure(found: Identification, name: str = "fit") -> Figure:
+    return _in_time(found, found.traces, name) if found.traces else _in_frequency(found, name)
+
+
+def _in_time(found: Identification, traces: Traces, name: str) -> Figure:
+    shown = slice(None, None, len(traces.u) // 20_000 + 1)
+    t = (np.arange(len(traces.u)) * (found.period or 1.0))[shown]
+    sides = [(traces.y, found.outputs, "y"), (traces.u, found.inputs, "u")]
+    (fitted, names, letter), (given, given_names, other) = sides[:: -1 if found.rigid_body else 1]
+    with new_figure(7.0, 3.5 + 2 * fitted.shape[1]) as figure:
+        heights = [3] * fitted.shape[1] + [2, 2]
+        *panels, error, last = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+        fit = "" if found.misfit.fit is None else f", fit {100 * found.misfit.fit:.2f}%"
+        panels[0].set_title(
+            f"{literal(headline(found, name))}, delay {with_unit(found.delay, 's')}{fit}"
+        )
+        for index, panel in enumerate(panels):
+            label = literal(names[index]) if names else f"{letter}{index + 1}"
+            panel.plot(t, fitted[shown, index], color=_MEASURED, label="measured")
+            panel.set_ylabel(label)
+            if traces.simulated is not None:
+                panel.plot(t, traces.simulated[shown, index], "--", color=_MODEL, label="model")
+                error.plot(t, (fitted - traces.simulated)[shown, index], lw=0.8, label=label)
+        for index, signal in enumerate(given.T):
+            label = literal(given_names[index]) if given_names else f"{other}{index + 1}"
+            last.plot(t, signal[shown], drawstyle="steps-post", label=label)
+        error.set_ylabel("measured − model")
+        last.set_xlabel("time (s)")
+        for panel in (panels[0], last, *[error] * (len(error.lines) > 1)):
+            panel.legend()
+        figure.align_ylabels()
+    return figure
+
+
+def _in_frequency(found: Identification, name: str) -> Figure:
     """The model is drawn as it was measured: through the hold and the driver's delay."""
     lines = found.response.thinned(2000)
     hertz = lines.frequency

@@ -10,13 +10,16 @@ from typing import Any
 
 from forerun.errors import InputError, did_you_mean, naming
 from forerun.files.models import write_model
-from forerun.offline_design.identification.procedure import METHODS, FitRequest, fit_model
-from forerun.offline_design.identification.resting import operating_point
+from forerun.offline_design.identification.domains import Measured, fit_model
+from forerun.offline_design.identification.request import DOMAINS, METHODS, FitRequest
 from forerun.offline_design.identification.result import Identification
-from forerun.offline_design.identification.search import MAX_ORDER
+from forerun.offline_design.identification.series import Series
+from forerun.offline_design.identification.structure_search import MAX_ORDER
+from forerun.plant import Roots
 from forerun.saving import check_writable
 from forerun.units import parse_frequency, parse_period, parse_time
-from forerun.workflow.commands.identify_data import Column, ReadOptions, read_measurement
+from forerun.workflow.commands.identify_channels import Column, Columns
+from forerun.workflow.commands.identify_data import ReadOptions, read_measurement
 
 
 def identify(
@@ -30,8 +33,10 @@ def identify(
     band: Sequence[float | str] | None = None,
     unstable: bool = False,
     method: str = "ml",
-    u: Column = None,
-    y: Column = None,
+    domain: str | None = None,
+    friction: bool = False,
+    u: Columns = None,
+    y: Columns = None,
     instrument: Column = None,
     frf: str | Sequence[str] | None = None,
     period: float | str | None = None,
@@ -40,20 +45,24 @@ def identify(
     validate: Any = None,
     overwrite: bool = False,
 ) -> Identification:
-    """Fit a continuous model with delay to measurements of one input and one output.
+    """Fit a continuous model with delay to measurements.
 
     Args:
         source: The path of a recording, a time series or a frequency response; a Recording or a
             Result; or arrays: (u, y), (u, y, instrument), (hertz, complex response) or
-            (hertz, complex response, standard deviation).
+            (hertz, complex response, standard deviation). Several inputs or outputs are columns.
         output: A model file to write for `[plant] file`: .json, .mat or .npz.
-        order, zeros: How many poles and zeros. What is not given is chosen.
+        order, zeros: How many poles and zeros. What is not given is chosen. With several outputs,
+            they are those of each output.
         integrators: How many of the poles are pinned at 0.
         delay: Fixes the plant's own delay, in seconds. It is otherwise estimated.
         band: The frequencies to fit, as (low, high) in Hz.
         unstable: Allow poles in the right half-plane.
         method: "ml" for maximum likelihood, or "svf" for state-variable-filter least squares.
-        u, y: The input's and the output's column or channel, by name or by number from 1.
+        domain: "time" or "frequency", where the model is fitted. By default the data decide.
+        friction: Fit a rigid body's mass, viscous and Coulomb friction and offset.
+        u, y: The input's and the output's column or channel, by name or by number from 1; or
+            lists of them.
         instrument: The column of the reference or excitation, in a table taken in closed loop.
         frf: A frequency response's three columns.
         period: The seconds between samples. With a frequency response, that of the hold in it.
@@ -69,9 +78,16 @@ def identify(
         stable=not unstable,
         band=_band(band),
         method=str(method).lower(),
+        domain=None if domain is None else str(domain).lower(),
     )
-    if request.method not in METHODS:
-        raise InputError(f'there is no --method "{method}". {did_you_mean(str(method), METHODS)}')
+    for name, word, known in (
+        ("method", request.method, METHODS),
+        ("domain", request.domain, DOMAINS),
+    ):
+        if word is not None and word not in known:
+            raise InputError(f'there is no --{name} "{word}". {did_you_mean(word, known)}')
+    if (request.method, request.domain) == ("svf", "time"):
+        raise InputError('--method "svf" chooses its model by frequency. Leave --domain out.')
     seconds = None if period is None else _quantity("period", period, parse_period)
     if seconds == 0:
         raise InputError("--period must be more than 0.")
@@ -82,24 +98,29 @@ def identify(
     reading = ReadOptions(u, y, instrument, columns, seconds, hold, request.band, decimal)
 
     measured, other = read_measurement(source, reading), None
-    if request.method == "svf" and measured.data.series is None:
-        raise InputError('--method "svf" needs a time series. Use the default method.')
     if validate is not None:
-        # A model is not asked to hold beyond the frequencies that it was fitted to.
-        hertz = measured.data.response.frequency
-        fitted = (hertz[0], hertz[-1]) if len(hertz) else request.band
+        name = str(validate) if isinstance(validate, str | os.PathLike) else "the data given"
         with naming("--validate"):
-            data = read_measurement(validate, replace(reading, band=fitted)).data
-            if not len(data.response):
-                raise InputError("it has no frequency in the band that is fitted.")
-        other = data, str(validate) if isinstance(validate, str | os.PathLike) else "the data given"
-    found = fit_model(measured.data, request, other)
-    series = measured.data.series
-    point = None if series is None else operating_point(series, found.plant, measured.first)
+            other = read_measurement(validate, reading).data, name
+    if friction:
+        found = _rigid_body(measured.data, request, other is not None)
+    else:
+        found = fit_model(measured.data, request, other)
     if path:
-        write_model(path, found.plant, found.uncertainty, overwrite, point)
-    notes = measured.notes + found.notes
-    return replace(found, unit=measured.unit, notes=notes, operating_point=point)
+        weight = found.uncertainty if isinstance(found.plant.system, Roots) else None
+        write_model(path, found.plant, weight, overwrite, found.operating_point)
+    found = replace(found, inputs=measured.inputs, outputs=measured.outputs)
+    return replace(found, unit=measured.unit, notes=measured.notes + found.notes)
+
+
+def _rigid_body(measured: Measured, request: FitRequest, validates: bool) -> Identification:
+    from forerun.offline_design.identification.rigid_body import fit_rigid_body
+
+    if not (isinstance(measured, Series) and measured.is_scalar):
+        raise InputError("--friction needs one input and one position in time. Give --u and --y.")
+    if validates or request != FitRequest(None, None, 0, request.delay, True, _band(None), "ml"):
+        raise InputError("--friction fits a rigid body. Of the model's options it takes --delay.")
+    return fit_rigid_body(measured, request)
 
 
 def _check_model_path(path: Path, overwrite: bool, *sources: Any) -> None:

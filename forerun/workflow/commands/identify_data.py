@@ -9,27 +9,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from forerun.arrays import Complexes, Floats
-from forerun.errors import InputError, did_you_mean, naming
+from forerun.errors import InputError, naming
 from forerun.files.columns import DataTable
 from forerun.files.headings import si_factor
 from forerun.files.responses import choose_columns
+from forerun.files.sampling import even_period
 from forerun.files.tables import read_table
-from forerun.offline_design.identification.estimation import (
-    LEAST_SAMPLES,
-    Data,
-    estimate,
-    steady_part,
-)
-from forerun.offline_design.identification.periodic import find_cycle
+from forerun.offline_design.identification.domains import Measured
+from forerun.offline_design.identification.estimation import LEAST_SAMPLES
 from forerun.offline_design.identification.recorded import recorded_series
+from forerun.offline_design.identification.regular import Timed, common_grid, held_on, read_on
 from forerun.offline_design.identification.response import Response
 from forerun.offline_design.identification.series import Series
+from forerun.offline_design.identification.time_domain.procedure import without_inputs
 from forerun.plan import Plan
+from forerun.plant import MAX_CHANNELS
 from forerun.recording.container import is_hdf5
 from forerun.recording.reader import Recording
 from forerun.recording.samples import Samples
-
-Column = str | int | None
+from forerun.units import with_unit
+from forerun.workflow.commands.identify_channels import (
+    Column,
+    Columns,
+    channels,
+    listed,
+    table_columns,
+)
 
 _ARRAYS = (
     "give a file, a recording, (u, y), (u, y, instrument), (hertz, complex response) or "
@@ -41,8 +46,8 @@ _ARRAYS = (
 class ReadOptions:
     """How to read a source. The period is in seconds, and the band in Hz."""
 
-    u: Column
-    y: Column
+    u: Columns
+    y: Columns
     instrument: Column
     frf: Sequence[str] | None
     period: float | None
@@ -57,10 +62,11 @@ class ReadOptions:
 
 
 class Measurement(NamedTuple):
-    data: Data
+    data: Measured
     unit: str = ""
     notes: tuple[str, ...] = ()
-    first: tuple[float, float] = (0.0, 0.0)  # of a time series: its input and output
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
 
 
 def read_measurement(source: Any, reading: ReadOptions) -> Measurement:
@@ -83,44 +89,31 @@ def _from_run(plan: Plan, samples: Samples, reading: ReadOptions) -> Measurement
     samples = samples[plan.scored(samples.tick)]
     _require_samples(len(samples))
     tape = plan.excitation
-    excited = int(tape.samples.any(axis=0).argmax()) if tape else None
-    u = _channel(reading.u, "u", plan.input_names, excited)
-    y = _channel(reading.y, "y", plan.output_names, None)
+    moved = tape.samples.any(axis=0) if tape else np.ptp(samples.u, axis=0) > 0
+    driven = np.flatnonzero(moved).tolist()
+    u = channels(reading.u, "u", plan.input_names, driven)
+    y = channels(reading.y, "y", plan.output_names, list(range(plan.outputs)) * (len(u) > 1))
     series, notes = recorded_series(plan, samples, u, y), []
-    if np.ptp(np.delete(samples.u, u, axis=1), axis=0).any():
+    others = [index for index in driven if index not in u]
+    if tape and others and len(driven) > 1:
+        whole = recorded_series(plan, samples, u + others, y)
+        series = replace(series, y=without_inputs(whole, len(u)).reshape(series.y.shape))
+        notes.append("Other inputs were excited too. Their effect was fitted, and taken out.")
+    elif np.ptp(np.delete(samples.u, u, axis=1), axis=0).any():
         notes.append("Other inputs moved too. What they did in answer to this one is in the model.")
     if series.instrument is None and samples.u_fb[:, u].any():
         raise InputError(
             "only feedback drove this input, so it shows nothing of the plant. "
             "Add an [excitation] table to the experiment, and run it again."
         )
-    if u == excited and not series.cycle:
+    if tape and u[0] in driven and series.is_scalar and not series.cycle:
         notes.append(
             "The run has fewer than two periods of the excitation after its fade-in. "
             "A [loop] duration of six periods or more gives a far better model."
         )
-    unit = _ratio(plan.output_units[y], plan.input_units[u])
-    measurement = _from_series(series, reading, unit, notes)
-    return measurement._replace(first=_first(samples.u[:, u], samples.y[:, y]))
-
-
-def _channel(choice: Column, letter: str, names: Sequence[str], default: int | None) -> int:
-    if choice is None and (len(names) == 1 or default is not None):
-        return int(default or 0)
-    for index, name in enumerate(names):
-        if str(choice).lower() in (name.lower(), f"{index + 1}", f"{letter}{index + 1}"):
-            return index
-    if len(names) == 1 and choice == letter:
-        return 0
-    cause = (
-        f"it has {len(names)} channels of {letter}"
-        if choice is None
-        else f'no channel is "{choice}"'
-    )
-    raise InputError(
-        f"{cause}. Give --{letter} a number from 1 to {len(names)}, or a name. "
-        + did_you_mean(str(choice or ""), names)
-    )
+    unit = _ratio(plan.output_units[y[0]], plan.input_units[u[0]])
+    inputs, outputs = [plan.input_names[i] for i in u], [plan.output_names[i] for i in y]
+    return _from_series(series, unit, notes, inputs, outputs)
 
 
 def _from_table(table: DataTable, reading: ReadOptions) -> Measurement:
@@ -131,19 +124,53 @@ def _from_table(table: DataTable, reading: ReadOptions) -> Measurement:
             raise InputError(f"{error}\nThe columns are named with --frf.") from None
         with naming(table.source):
             return _from_response(hertz, value, np.zeros(len(hertz)), reading)
-    notes = []
-    columns = _pair(table, reading)
-    if reading.instrument is not None:
-        columns.append(table.index(reading.instrument))
-    numbers: list[Any] = [index + 1 for index in columns]  # as text, one could pass for a name
-    u, y, *instrument = table.signals(numbers).T
-    period = reading.period or table.period()
+    inputs, outputs, guess = table_columns(table, reading.u, reading.y, reading.instrument)
+    driving = inputs + [table.index(each) for each in listed(reading.instrument)]
+    notes = [guess, "" if reading.period else table.passed_over(driving + outputs)]
+    period, u, y = _evenly(table, driving, outputs, reading, notes)
+    units = [table.units[inputs[0]], table.units[outputs[0]]]
+    unit = _ratio(units[1], units[0]) if all(si_factor(each) == 1 for each in units) else ""
+    instrument = list(u.T[len(inputs) :])
+    series = _series(u[:, : len(inputs)], y, instrument, replace(reading, period=period), notes)
+    names = ([table.names[i] or f"column {i + 1}" for i in each] for each in (inputs, outputs))
+    with naming(table.source):
+        return _from_series(series, unit, notes, *names)
+
+
+def _evenly(
+    table: DataTable, inputs: list[int], outputs: list[int], reading: ReadOptions, notes: list[str]
+) -> tuple[float | None, Floats, Floats]:
+    """The period, and the two sets of columns at that period."""
     if reading.period and table.time_column() is not None:
         notes.append("--period was used in place of the file's own times.")
-    units = [table.units[index] for index in columns[:2]]
-    unit = _ratio(units[1], units[0]) if all(si_factor(each) == 1 for each in units) else ""
+    period = reading.period or table.period()
+    if period or (table.time_column() is None and not table.own_times):
+        # As text, a number could pass for a name.
+        numbers: list[list[Any]] = [[index + 1 for index in each] for each in (inputs, outputs)]
+        return period, table.signals(numbers[0]), table.signals(numbers[1])
+
+    def timed(index: int) -> Timed:
+        times, values = table.timed(index)
+        if times is None:
+            raise InputError(f"{table.source}: column {table.label(index)} has no times. Add them.")
+        return times, values
+
+    us, ys = (list(map(timed, each)) for each in (inputs, outputs))
     with naming(table.source):
-        return _from_signals(u, y, instrument, replace(reading, period=period), unit, notes)
+        grid = common_grid(ys, us)
+    period = float(grid[1] - grid[0])
+    resampled = f"resampled at {with_unit(period, 's', 4)}"
+    for times in {times.tobytes(): times for times, _ in (*us, *ys)}.values():
+        steps = np.diff(times)
+        if not even_period(times):
+            notes.append(
+                f"The time stamps are uneven, with steps from {with_unit(steps.min(), 's')} to "
+                f"{with_unit(steps.max(), 's')}. The data were {resampled}."
+            )
+        elif abs(steps.mean() / period - 1) > 1e-6:
+            notes.append(f"A signal at {with_unit(steps.mean(), 's')} was {resampled}.")
+    u = [held_on(grid, each) if reading.hold else np.interp(grid, *each) for each in us]
+    return period, np.column_stack(u), np.column_stack([read_on(grid, each) for each in ys])
 
 
 def _holds_a_response(table: DataTable) -> bool:
@@ -155,28 +182,6 @@ def _holds_a_response(table: DataTable) -> bool:
         return False
 
 
-def _pair(table: DataTable, reading: ReadOptions) -> list[int]:
-    """Those named; else the columns called u and y; else the only two, the input first."""
-    named = [None if choice is None else table.index(choice) for choice in (reading.u, reading.y)]
-    taken = {*named, None if reading.instrument is None else table.index(reading.instrument)}
-    others = [index for index in table.signal_columns() if index not in taken]
-    for place, words in enumerate((("u", "input"), ("y", "output"))):
-        found = [index for index in others if table.names[index].lower() in words]
-        if named[place] is None and len(found) == 1:
-            named[place] = found[0]
-            others.remove(found[0])
-    if named.count(None) not in (0, len(others)):
-        listed = ", ".join(name or str(i + 1) for i, name in enumerate(table.names))
-        raise InputError(
-            f"{table.source}: its columns are {listed}. Name the input and the output with --u "
-            "and --y, or a frequency response's with --frf F,RE,IM."
-        )
-    columns = [others.pop(0) if index is None else index for index in named]
-    if columns[0] == columns[1]:
-        raise InputError(f"{table.source}: --u and --y name the same column. Change one.")
-    return columns
-
-
 def _from_arrays(source: Any, reading: ReadOptions) -> Measurement:
     reading.refuse("a set of arrays", "frf", "u", "y", "instrument")
     try:
@@ -185,18 +190,28 @@ def _from_arrays(source: Any, reading: ReadOptions) -> Measurement:
         raise InputError(_ARRAYS) from None
     if len(arrays) not in (2, 3) or any(map(np.iscomplexobj, [arrays[0], *arrays[2:]])):
         raise InputError(_ARRAYS)
-    if any(each.ndim != 1 or len(each) != arrays[0].size for each in arrays):
-        shapes = ", ".join(str(each.shape) for each in arrays)
-        raise InputError(f"the arrays have shapes {shapes}. Give single signals of one length.")
     first, second, *third = arrays
     is_response = np.iscomplexobj(second)
+    most = [1] * 3 if is_response else [2, 2, 1]
+    if any(
+        not 1 <= each.ndim <= dimensions
+        or len(each) != len(first)
+        or each.size > MAX_CHANNELS * len(each)
+        for each, dimensions in zip(arrays, most, strict=False)
+    ):
+        shapes = ", ".join(str(each.shape) for each in arrays)
+        raise InputError(
+            f"the arrays have shapes {shapes}. Give signals of one length; several inputs or "
+            "outputs as columns."
+        )
     if (
         not all(np.isfinite(each).all() for each in (first, *third))
         or (~np.isfinite(second) if is_response else np.isinf(second)).any()
     ):
         raise InputError("the arrays must be finite. Only y may have NaN, for a missing reading.")
     if not is_response:
-        return _from_signals(first, second, third, reading, "", [])
+        notes: list[str] = []
+        return _from_series(_series(first, second, third, reading, notes), "", notes)
     hertz, rows = np.unique(first, return_index=True)
     deviation = third[0][rows] if third else np.zeros(len(rows))
     if len(hertz) < len(first) or (hertz < 0).any() or (deviation < 0).any():
@@ -213,48 +228,56 @@ def _from_response(
     response = response.within(*reading.band)
     if (response.frequency * hold > 0.5 + 1e-9).any():
         raise InputError("it has frequencies above half the rate of --period. Narrow --band.")
-    return Measurement(Data(response))
+    return Measurement(response)
 
 
-def _from_signals(
-    u: Floats,
-    y: Floats,
-    instrument: list[Floats],
-    reading: ReadOptions,
-    unit: str,
-    notes: list[str],
-) -> Measurement:
+def _series(
+    u: Floats, y: Floats, instrument: list[Floats], reading: ReadOptions, notes: list[str]
+) -> Series:
     if reading.period is None:
         notes.append(
             "No sample time is known, so it is taken as 1 s: frequencies are in cycles a sample. "
             "Give --period to have them in Hz."
         )
-    series = Series(u, y, reading.period or 1.0, next(iter(instrument), None), reading.hold)
-    return _from_series(series, reading, unit, notes)
+    shape = (len(u),) if u.size == y.size == len(u) else (len(u), -1)
+    drive = next(iter(instrument), None)
+    return Series(u.reshape(shape), y.reshape(shape), reading.period or 1.0, drive, reading.hold)
 
 
-def _from_series(series: Series, reading: ReadOptions, unit: str, notes: list[str]) -> Measurement:
+def _from_series(
+    series: Series,
+    unit: str,
+    notes: list[str],
+    inputs: Sequence[str] = (),
+    outputs: Sequence[str] = (),
+) -> Measurement:
     _require_samples(len(series) - series.gaps)
     if series.gaps > len(series) / 2:
         raise InputError(f"{series.gaps} of {len(series)} readings are missing. Measure again.")
-    for name, signal in (("input", series.u), ("output", series.y), ("instrument", series.drive)):
-        if np.nanmin(signal) == np.nanmax(signal):
+    # A step test may have been recorded from the very step on.
+    is_one_step = series.is_scalar and series.instrument is None and (series.u != series.idle).all()
+    for kind, signals in (("output", series.y), ("input", series.u), ("instrument", series.drive)):
+        still = np.atleast_1d(np.nanmin(signals, axis=0) == np.nanmax(signals, axis=0))
+        if still.any() and not (is_one_step and kind != "output"):
+            name = f"the {kind}" if len(still) == 1 else f"{kind} {still.argmax() + 1}"
             raise InputError(
-                f"the {name} never changes. Check its channel, excite the plant, and include "
+                f"{name} never changes. Check its channel, excite the plant, and include "
                 "the samples from before any step."
             )
-    if not series.cycle:
-        series = replace(series, cycle=find_cycle(series.drive))
-    first, series = _first(series.u, series.y), steady_part(series)
+    if series.u.ndim == 2:
+        _require_independent(series.u)
     if series.gaps:
         notes.append(f"{series.gaps} of {len(series)} readings were missing, and were bridged.")
-    return Measurement(estimate(series, reading.band), unit, tuple(notes), first)
+    return Measurement(series, unit, tuple(filter(None, notes)), tuple(inputs), tuple(outputs))
 
 
-def _first(u: Floats, y: Floats) -> tuple[float, float]:
-    """The output is the mean of the readings until the input first changes, or of a few."""
-    readings = y[np.isfinite(y)][: min(int((u != u[0]).argmax()), 10)]
-    return float(u[0]), float(readings.mean())
+def _require_independent(u: Floats) -> None:
+    changes = np.diff(u, axis=0)
+    if np.linalg.svd(changes / np.linalg.norm(changes, axis=0), compute_uv=False)[-1] < 1e-4:
+        raise InputError(
+            "the inputs move together, so the data cannot tell their effects apart. Step them at "
+            "different times, or give [excitation] input = [1, 2]; or name one with --u."
+        )
 
 
 def _require_samples(count: int) -> None:
