@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.signal
 
 import forerun
@@ -96,6 +97,43 @@ def test_without_times_a_sample_is_a_second_and_that_is_said():
     assert "--period" in found.notes[0]
 
 
+def test_uneven_stamps_lost_rows_and_two_rates_are_taken_as_they_come():
+    def lag(t):
+        return 2 * (1 - np.exp(-(t - 10.5).clip(0) / 30))
+
+    t = np.delete(np.cumsum(np.random.default_rng(0).uniform(0.8, 1.2, 300)), [50, 51, 52, 200])
+    t[9] = 10.5
+    path = write_table("a.csv", "t,u,y", t, t >= 10.5, lag(t) + 0.002 * white(len(t)))
+    slow, fast = np.arange(0, 200, 1.5), np.arange(0, 200, 0.5)
+    logs = {"u": (slow, 1.0 * (slow >= 10.5)), "y": (fast, lag(fast))}
+    scipy.io.savemat(
+        "b.mat", {k: {"time": v[0], "signals": {"values": v[1]}} for k, v in logs.items()}
+    )
+    for source, words in ((path, "uneven"), ("b.mat", "at 1.5 s was resampled at 500 ms")):
+        found = identify(source)
+        assert [found.steady_gain, *found.poles] == pytest.approx([2, -1 / 30], rel=0.005)
+        assert found.delay < 0.1 and words in found.notes[0]
+
+
+def test_a_column_that_could_be_the_time_is_named():
+    u = white(600)
+    path = write_table("a.csv", "clock,u,y", 0.01 * np.arange(600), u, answer(u))
+    assert '"clock" rises by 0.01 a row' in identify(path, order=2, zeros=1).notes[0]
+
+
+def test_only_the_lines_that_were_excited_are_fitted():
+    """The measured input has a ragged floor, which repeats but never reached the plant."""
+    omegas, t = 2 * np.pi * np.arange(2, 30) / 5, np.arange(500) * PERIOD
+    waves = np.exp(1j * (np.outer(t, omegas) + 10 * white(28)))
+    u, y = (
+        waves.sum(axis=1).real + 0.4 * white(500),
+        (waves @ scipy.signal.freqs(*RIG, omegas)[1]).real,
+    )
+    found = identify((np.tile(u, 6), np.tile(y, 6)), period=PERIOD, hold=False, order=2, zeros=1)
+    assert found.as_dict()["band"] == pytest.approx([0.4, 5.8])
+    assert largest_error(found) < 0.03
+
+
 def test_a_response_is_known_by_its_headings():
     hertz = np.geomspace(0.05, 20, 40)
     value = scipy.signal.freqz(*held(), 2 * np.pi * hertz * PERIOD)[1]
@@ -119,6 +157,8 @@ HERTZ = np.arange(1.0, 31)
         ((U, U), {"delay": "-1"}, "0 or more"),
         ((U, U), {"period": 0}, "more than 0"),
         ((U, U), {"method": "lm"}, "no --method"),
+        ((U, U), {"domain": "tim"}, 'Did you mean "time"'),
+        ((HERTZ, 1j * HERTZ), {"friction": True}, "one position in time"),
         ((U, U), {"output": "model.csv"}, "use --y"),
         ((U, U[1:]), {}, "one length"),
         ((U[:9], U[:9]), {}, "9 samples"),

@@ -19,6 +19,7 @@ from forerun.offline_design.identification.resting import operating_point
 from forerun.offline_design.identification.result import Identification
 from forerun.offline_design.identification.series import Series
 from forerun.offline_design.identification.time_domain.procedure import fit_in_time
+from forerun.plant import Roots
 
 Measured = Series | Response
 
@@ -30,6 +31,23 @@ def fit_model(
     measured: Measured, request: FitRequest, other: tuple[Measured, str] | None = None
 ) -> Identification:
     """`other` is separate data to validate on, with its name."""
+    found = _fitted(measured, request, other)
+    system, spread = found.plant.system, found.deviations
+    if not isinstance(system, Roots) or spread is None:
+        return found
+    # The zero of a speed or an acceleration falls on either side of 0, and is not unstable for that.
+    slow = np.abs(system.zeros) < np.minimum(
+        2 * np.abs(spread.zeros), found.response.omegas[0] / 10
+    )
+    if not (slow := slow & (system.zeros.real > 0)).any():
+        return found
+    plant = replace(found.plant, system=replace(system, zeros=np.where(slow, 0, system.zeros)))
+    return replace(found, plant=plant)
+
+
+def _fitted(
+    measured: Measured, request: FitRequest, other: tuple[Measured, str] | None
+) -> Identification:
     if isinstance(measured, Response):
         if request.method == "svf" or request.domain == "time":
             option = '--method "svf"' if request.method == "svf" else "--domain time"

@@ -46,7 +46,7 @@ def root_doubts(plant: Plant, spread: Deviations, lowest: float, top: float) -> 
                     f"The unstable zero at {where} is far above the band, and may stand for a "
                     "delay. Try fewer --zeros."
                 )
-            elif 0 < root.real < 2 * size.real:
+            elif 0 < root.real < 2 * size.real and (kind == "pole" or abs(root) > lowest / 10):
                 remedy = "Try fewer --zeros" if kind == "zero" else "Leave --unstable out"
                 yield (
                     f"The data do not show that the {kind} at {where} is unstable. {remedy}, or "
@@ -76,7 +76,7 @@ def gain_doubt(plant: Plant, spread: Deviations, typical: float, span: float) ->
         yield (
             "The steady gain is not known: the data cannot tell the slowest pole from an "
             "integrator. Hold a step until the output settles; if it never would, give "
-            "--integrators 1."
+            f"--integrators {(np.abs(poles) * span < 1).sum()}."
         )
         return
     known = f"is known only to ±{2 * share:.0%}" if share < 0.5 else "is not known"

@@ -73,7 +73,9 @@ def fit_rigid_body(series: Series, request: FitRequest) -> Identification:
     # A delay that is left out passes for viscous friction, so a clear one is kept.
     best = fitted(request.delay or 0.0)
     if request.delay is None:
-        later = min(map(fitted, width * period * np.linspace(0, 1, 41) ** 2), key=lambda f: f[0])
+        later, step = best, width * period / 10
+        for shifts in (np.arange(11), np.arange(-9, 10) / 10):
+            later = min(map(fitted, (later[1] + step * shifts).clip(0)), key=lambda f: f[0])
         best = later if later[0] < best[0] / 2 else best
     _, delay, u, left = best
     values, fit = (

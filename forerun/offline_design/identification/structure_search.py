@@ -40,6 +40,9 @@ class StructureSearch(ABC, Generic[Fitted]):
     def best(self) -> Fitted:
         return self.fits[self.best_structure()]
 
+    def is_progress(self, structure: ModelStructure) -> bool:
+        return structure == self.best_structure()
+
     def admits(self, structure: ModelStructure) -> bool:
         is_proper = 0 <= structure.zeros <= structure.order
         fits = max(structure.integrators, 1) <= structure.order <= MAX_ORDER
@@ -73,7 +76,7 @@ class StructureSearch(ABC, Generic[Fitted]):
             if not self.admits(structure) or (idle >= self.patience and count > self.least_scanned):
                 break
             self.fit(structure, scan=count % 2 == 0 or bool(order))
-            idle = 0 if structure == self.best_structure() else idle + 1
+            idle = 0 if self.is_progress(structure) else idle + 1
         visited = set()
         while (centre := self.best_structure()) not in visited:
             visited.add(centre)

@@ -1,16 +1,58 @@
 """What a residual says of the noise, which is seldom white in measured data."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
-from forerun.arrays import Floats
+from forerun.arrays import Floats, Integers
 from forerun.offline_design.identification.series import Series
 
 # The spectrum is averaged over this many bins on either side, or this share of the frequency.
 _LEAST_REACH, _REACH = 6, 0.25
-_MOST_TAPS = 12
+_MOST_TAPS, _CELLS = 4, 60
 _COHERENT = 0.6
+
+
+def plain_charge(samples: int) -> float:
+    """The log-likelihood that one parameter must gain: a little more than Schwarz asks."""
+    return math.log(samples) / 2 + 1
+
+
+def fitted_noise(
+    residual: Floats, band: tuple[float, float], least: Floats | float
+) -> tuple[float, Floats]:
+    """The noise, white or drifting, that suits each column best within `band`, in cycles a sample.
+
+    Returns Whittle's negative log-likelihood, with a charge for the drift's parameters, and the
+    power in each bin of the DFT. White noise of the variance `least` is added.
+    """
+    edges, shapes, extras = _noise_shapes(len(residual), band)
+    power = np.abs(np.fft.rfft(residual, axis=0)) ** 2 / len(residual) + least
+    counts = np.diff(edges)
+    levels = 1 / shapes @ np.add.reduceat(power[: edges[-1]], edges[:-1], axis=0) / counts.sum()
+    costs = np.log(shapes) @ counts + extras * plain_charge(len(residual))
+    costs = np.nan_to_num(counts.sum() * np.log(levels) + costs[:, None], nan=np.inf, posinf=np.inf)
+    best, cells = costs.argmin(axis=0), np.searchsorted(edges[1:-1], np.arange(len(power)), "right")
+    return float(costs.min(axis=0).sum()), shapes[best][:, cells].T * levels[
+        best, np.arange(len(best))
+    ]
+
+
+@lru_cache(maxsize=8)
+def _noise_shapes(count: int, band: tuple[float, float]) -> tuple[Integers, Floats, Floats]:
+    """The edges of cells of the DFT; spectra on these cells; and how many parameters each has."""
+    first = max(math.ceil(band[0] * count), 1)
+    last = max(math.floor(min(band[1], 0.5) * count), first + 1)
+    edges = np.unique(np.geomspace(first, last + 1, _CELLS).round().astype(int))
+    bins = np.sin(np.pi * (edges[1:] + edges[:-1] - 1) / 2 / count) * count / np.pi
+    corners = np.geomspace(2, 100 * count, 40)[:, None]
+    shapes, extras = [np.ones((1, len(bins)))], [0.0]
+    for steepness in (1, 2):
+        for level in (0, 3, 10, 30, 100):
+            shapes.append(1 + (corners**2 / (bins**2 + level**2)) ** steepness)
+            extras += [1.0 + bool(level)] * len(corners)
+    return edges, np.vstack(shapes), np.array(extras)
 
 
 def noise_power(residual: Floats) -> Floats:
@@ -26,7 +68,9 @@ def noise_power(residual: Floats) -> Floats:
     low, high = np.maximum(bins - reach, 1), np.minimum(bins + reach + 1, len(power))
     sums = np.concatenate([0 * power[:1], np.cumsum(power, axis=0)])
     means = (sums[high] - sums[low]) / (high - low)[:, None]
-    return np.maximum(means, (residual**2).mean(axis=0))
+    # A fit takes up the slowest part of a drift, which the rest of it still betrays.
+    drift = fitted_noise(residual, (0.0, 0.5), np.finfo(float).tiny)[1]
+    return np.maximum(np.maximum(means, drift), (residual**2).mean(axis=0))
 
 
 def coloured(signals: Floats, power: Floats) -> Floats:

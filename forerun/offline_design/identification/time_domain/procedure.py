@@ -21,6 +21,7 @@ from forerun.offline_design.identification.result import (
     relative_error_bound,
 )
 from forerun.offline_design.identification.series import MOST_GROWTH, Series
+from forerun.offline_design.identification.time_domain.hum import without_hum
 from forerun.offline_design.identification.time_domain.lines import Lines, lines_of
 from forerun.offline_design.identification.time_domain.noise import (
     driven_up_to,
@@ -29,6 +30,7 @@ from forerun.offline_design.identification.time_domain.noise import (
 )
 from forerun.offline_design.identification.time_domain.record import Past, Record
 from forerun.offline_design.identification.time_domain.regression import Regression, TimeFit
+from forerun.offline_design.identification.time_domain.scoring import charge, score
 from forerun.offline_design.identification.time_domain.selection import (
     INTEGRATING,
     Selection,
@@ -54,6 +56,8 @@ def fit_in_time(
     closed_loop = series.instrument is not None
     if closed_loop and request.band[1] == np.inf:
         request = replace(request, band=(request.band[0], driven_up_to(series)))
+    # Feedback would have passed the hum on to the input.
+    series, tones = (series, []) if closed_loop else without_hum(series)
     record = Record.of(series, request.band)
     with np.errstate(all="ignore"):
         # The model of the noise, which a closed loop needs, holds only at the record's own rate.
@@ -69,6 +73,9 @@ def fit_in_time(
                 f"The model does not predict {words} well. Record for longer, with steps of "
                 "several lengths, or try a lower --order."
             )
+        notes += [
+            f"Hum at {with_unit(tone, 'Hz')} was taken out of the readings." for tone in tones
+        ]
         orders = _candidates(chosen, lines, held)
     whole = Candidate(fit.form.order, len(zeros_of(fit.plant)), misfit.median, validation.median, 0)
     return Identification(
@@ -106,7 +113,7 @@ def _on(record: Record, start: TimeFit) -> TimeFit:
     own, ratio = start.regression, record.period / start.period
     chains = tuple(replace(chain, poles=chain.poles * ratio) for chain in start.guess.chains)
     guess = start.guess._replace(chains=chains, delay=start.guess.delay / ratio)
-    record = replace(record, whitening=own.record.whitening)
+    record = replace(record, whitening=own.record.whitening, burstiness=own.record.burstiness)
     if own.past == "free":
         # Until the delay has passed, the output answers an input from before the record.
         unknown = int(min(guess.delay + record.io_delay, len(record) / 4) + 1.5)
@@ -180,21 +187,28 @@ def _leaves_structure(fit: TimeFit, share: float) -> bool:
     record, left = fit.regression.record, fit.regression.left(fit)
     return any(
         error.std() > max(share * y.std(), 2 * white_level(error))
+        or error.std() > max(share / 10 * y.std(), 5 * white_level(error))
         for error, y in zip(left.T, record.y.T, strict=True)
     )
 
 
 def _instability(fit: TimeFit, request: FitRequest, closed_loop: bool) -> str:
     """Words for an unstable model, if it would fit far better than the stable one."""
-    if not request.stable or not _leaves_structure(fit, 1e-3 if closed_loop else _POOR):
-        return ""
     record = fit.regression.record
-    record = replace(record, whitening=(np.ones(1),) * record.outputs)
+    span = len(record) * record.period
+    # Many slow poles together can mimic one that grows.
+    is_odd = (np.abs(poles_of(fit.plant)) * span < 3).sum() > 2 * record.outputs
+    if not request.stable or not (is_odd or _leaves_structure(fit, 0.01 if closed_loop else _POOR)):
+        return ""
+    record = replace(record, whitening=(np.ones(1),) * record.outputs, burstiness=1.0)
     with suppress(ForerunError):
         freed = select(record, replace(request, stable=False), closed_loop, _UNSTABLE_ORDER).fit
-        poles, span = poles_of(freed.plant), len(record) * record.period
-        grows = poles.real > np.maximum(3 * freed.deviations.poles.real, 1 / span)
-        if grows.any() and (_innovation(freed) < 0.7 * _innovation(fit)).any():
+        poles = poles_of(freed.plant)
+        # In closed loop, a slowly growing pole can stand for a steady load or for friction.
+        least = (8 if closed_loop else 1) / span
+        grows = poles.real > np.maximum(3 * freed.deviations.poles.real, least)
+        is_simpler = not closed_loop and score(freed) < score(fit) - 3 * charge(record)
+        if grows.any() and (is_simpler or (_innovation(freed) < 0.7 * _innovation(fit)).any()):
             return instability_note(poles[grows])
     return ""
 

@@ -28,6 +28,8 @@ class Record:
         io_delay: The driver's, which is not the plant's.
         band: The frequencies that count, in cycles a sample.
         whitening: For each output, the taps of a filter that its residual passes through.
+        idle: The input before the first sample, if that one was already a step.
+        burstiness: How many samples of that residual are worth one of a steady noise.
     """
 
     u: Floats
@@ -38,6 +40,7 @@ class Record:
     band: tuple[float, float]
     whitening: tuple[Floats, ...]
     idle: Floats
+    burstiness: float = 1.0
 
     @classmethod
     def of(cls, series: Series, band: tuple[float, float]) -> "Record":
@@ -87,11 +90,12 @@ class Record:
     def _first_input(self) -> Floats:
         """An input that was measured is noisy, so it is averaged until it first moves."""
         levels = []
-        for u in self.u.T:
+        for u, idle in zip(self.u.T, self.idle, strict=True):
             noise = np.median(np.abs(np.diff(u)))
             still = int((np.abs(u - u[0]) > 5 * noise).argmax()) if noise < 0.02 * np.ptp(u) else 1
             drifts = still > 1 and abs(np.diff(u[:still]).mean()) > noise / 2
-            levels.append(u[0] if drifts or not noise else np.median(u[: max(still, 1)]))
+            level = u[0] if drifts or not noise else np.median(u[: max(still, 1)])
+            levels.append(idle if abs(level - idle) < min(noise, 0.05 * np.ptp(u)) else level)
         return np.array(levels)
 
     def weighed(self, signals: Floats) -> Floats:
@@ -120,12 +124,13 @@ class Record:
         while factor > 1 and not self._is_smooth_over(factor | 1):
             factor //= 2
         record = self._averaged(factor | 1) if factor > 1 else self
-        moves = np.abs(record.u - record.u[0]) > 0.05 * np.ptp(record.u, axis=0)
-        firsts = moves.argmax(axis=0)
         if len(record) <= _MOST_SEARCHED:
             return record
-        start = max(int(firsts.min()) - _MOST_SEARCHED // 20, 0)
-        return record[start : max(start, int(firsts.max())) + _MOST_SEARCHED]
+        moved = np.abs(record.u - record.u[0]) / (np.ptp(record.u, axis=0) + np.finfo(float).tiny)
+        stirs, moves = (
+            int(f((moved > share).argmax(axis=0))) for f, share in ((min, 0), (max, 0.05))
+        )
+        return record[max(stirs - _MOST_SEARCHED // 20, 0) : moves + _MOST_SEARCHED]
 
     def _averaged(self, factor: int) -> "Record":
         """The inputs over the samples that follow each new one, and the outputs around it."""

@@ -143,7 +143,7 @@ class Regression:
         others = others[:, :, len(form.direct) :]
         fit = replace(fit, linear=np.append(fit.linear[:kept], np.zeros(others.shape[2])))
         target = self._rows(self.left(fit)[:, :, None])[:, 0]
-        linear, span = _least_squares(self._rows(others), target)
+        linear, span = least_squares(self._rows(others), target)
         residual = (target - span @ (span.T @ target)).reshape(self._y.shape)
         linear = np.append(fit.linear[:kept], linear)
         return TimeFit(self, form, fit.parameters, linear, residual, span)
@@ -153,6 +153,7 @@ class Regression:
         linear = self._rows(self._columns(fit.form, self._kernels(fit.form, fit.parameters)))
         slopes = np.hstack([self.slopes(fit), linear])
         power = noise_power(fit.residual) * fit.residual.size / (self.rows - fit.count)
+        power = power * self.record.burstiness + self.floor / fit.residual.size
         # A pole that the data do not place is still taken to lie within a few times its own speed.
         # Else its being anywhere at all would swamp what they do show.
         reach = 3 * np.append(fit.form.scales[:-1], len(self.record))
@@ -204,7 +205,7 @@ class Regression:
         on_y = self._spectrum(_delayed(kernels.free, 1)) * self._y_spectrum[:, None]
         columns = [self._signal(on_y), self._columns(form, kernels), kernels.free]
         both = self._rows(np.concatenate([*columns, self._y[:, :, None]], axis=2))
-        gain = _least_squares(both[:, :-1], both[:, -1])[0][: form.order]
+        gain = least_squares(both[:, :-1], both[:, -1])[0][: form.order]
         a, c = form.matrices(form.start)
         return np.linalg.eigvals(flows(a, 1.0)[0] + np.outer(gain, c[0]))
 
@@ -215,7 +216,7 @@ class Regression:
         if not np.isfinite(both).all():
             nothing = np.full(self._y.shape, np.inf)
             return TimeFit(self, form, parameters, np.zeros(both.shape[1] - 1), nothing, both)
-        linear, span = _least_squares(both[:, :-1], both[:, -1])
+        linear, span = least_squares(both[:, :-1], both[:, -1])
         residual = both[:, -1] - span @ (span.T @ both[:, -1])
         return TimeFit(self, form, parameters, linear, residual.reshape(self._y.shape), span)
 
@@ -269,7 +270,7 @@ class Regression:
         return np.fft.irfft(spectrum, self._size, axis=0)[: len(self.record)]
 
 
-def _least_squares(columns: Floats, target: Floats) -> tuple[Floats, Floats]:
+def least_squares(columns: Floats, target: Floats) -> tuple[Floats, Floats]:
     """The solution, and an orthonormal basis of the columns."""
     sizes = np.sqrt(np.einsum("ij,ij->j", columns, columns)) + np.finfo(float).tiny
     left, values, right = np.linalg.svd(columns / sizes, full_matrices=False)

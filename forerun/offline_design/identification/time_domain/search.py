@@ -21,18 +21,30 @@ from forerun.offline_design.roots import slowest_first
 class TimeSearch(StructureSearch[TimeFit]):
     """A structure's delay is in seconds, as in the frequency domain."""
 
-    patience, least_scanned = 2, 3
+    patience, least_scanned = 2, 4
 
     def __init__(self, regression: Regression, most_order: int) -> None:
         super().__init__()
         self.regression, self._record = regression, regression.record
         self._most_order = most_order
-        self._scores: dict[TimeFit, float] = {}
 
     def score(self, fit: TimeFit) -> float:
-        if fit not in self._scores:
-            self._scores[fit] = score(fit)
-        return self._scores[fit]
+        return score(fit)
+
+    def choose(self, simplest: ModelStructure, order: int | None, zeros: int | None) -> TimeFit:
+        """A chain of lags is tried too: it lies far from the structure with zeros that mimics it."""
+        fit, best = super().choose(simplest, order, zeros), self.best_structure()
+        lags = replace(best, order=best.order + 1, zeros=0)
+        if order or zeros is not None or best.order < 3 or not self.admits(lags):
+            return fit
+        self.fit(lags, scan=True)
+        return self.best()
+
+    def is_progress(self, structure: ModelStructure) -> bool:
+        """One of several resonances may not pay for itself while the others are still missing."""
+        others = [fit.squares for key, fit in self.fits.items() if key != structure]
+        closer = self.fits[structure].squares + self.regression.floor < min(others, default=0) / 2
+        return closer or super().is_progress(structure)
 
     def has_data_for(self, structure: ModelStructure) -> bool:
         count = structure.parameters + (self._record.inputs - 1) * (structure.zeros + 1)
@@ -87,7 +99,10 @@ class TimeSearch(StructureSearch[TimeFit]):
             known = self.best().guess.delay
             shares = (1, 0.9, 0.75, 0.5, 0.25, 0) if scan else (1, 0.6, 0)
             delays = {round(known * share, 1) for share in shares}
-            delays |= {self._likeliest_lag()} if structure.zeros == structure.order else set()
+            if structure.zeros == structure.order:
+                # A jump lies between two samples, and no slope leads it to the next two.
+                delays |= {max(known // 1 + 0.5 - back, 0) for back in range(6)}
+                delays.add(self._likeliest_lag())
             return sorted(delays, reverse=True)
         spread = np.geomspace(2, len(self._record) / 2, 9).round()
         return sorted({0.0, self._likeliest_lag(), *spread})

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +15,15 @@ from forerun.offline_design.identification.time_domain.record import Past, Recor
 from forerun.offline_design.identification.time_domain.regression import Regression, TimeFit
 from forerun.offline_design.identification.time_domain.scoring import charge, score, unlikelihood
 from forerun.offline_design.identification.time_domain.search import TimeSearch
+from forerun.offline_design.identification.time_domain.vetoes import unsupported
 from forerun.offline_design.roots import slowest_first
 
 # A pole is an integrator once the data bound it below this, in radians over the whole record.
 INTEGRATING = 0.1
 # Poles of two outputs that lie within this share of each other may be one.
 _NEAR = 0.3
+# A fit that leaves this share of the output says nothing of the noise.
+_LOST = 0.2
 # A search goes to no higher order, unless it is asked to.
 _MOST_CHOSEN = 12
 
@@ -55,23 +57,17 @@ def select(
 def _single(record: Record, request: FitRequest, closed_loop: bool, most: int) -> Selection:
     past: Past = "rest" if np.ptp(record.u, axis=0).all() else "idle"
 
-    def searched(most_order: int) -> tuple[TimeSearch, TimeFit]:
-        most_order = max(most_order, request.simplest.order + 2 * bool(request.order))
+    most_order = max(most, request.simplest.order + 2 * bool(request.order))
+    for rounds_left in reversed(range(2 + closed_loop)):
         search = TimeSearch(Regression(record, past, request.stable), most_order)
-        return search, search.choose(request.simplest, request.order, request.zeros)
-
-    # A few poles are enough to show the colour of the noise.
-    for _ in range(2 * closed_loop):
-        search, fit = searched(3 if request.stable else 4)
-        past, whiter = _likeliest_past(search, fit), _whitened(fit)
-        record = whiter or record
-        if whiter is None:
+        fit = search.choose(request.simplest, request.order, request.zeros)
+        closest = min(search.fits.values(), key=lambda each: each.squares)
+        whiter = _whitened(closest) if closed_loop and rounds_left else None
+        likelier = _likeliest_past(search, fit) if rounds_left and not whiter else past
+        if likelier == past and not whiter:
             break
-    search, fit = searched(most)
-    if (likelier := _likeliest_past(search, fit)) != past:
-        past = likelier
-        search, fit = searched(most)
-    _require_an_answer(search.best())
+        past, record = likelier, whiter or record
+    _require_an_answer(search.best(), closest)
 
     def shape(each: TimeFit) -> tuple[int, int]:
         return each.form.order, max(each.guess.chains[0].terms) - 1
@@ -80,40 +76,28 @@ def _single(record: Record, request: FitRequest, closed_loop: bool, most: int) -
         order, zeros = shape(each)
         return request.order in (None, order) and request.zeros in (None, zeros)
 
-    ranked = sorted(search.fits.values(), key=search.score)
-    near = [each for each in ranked if is_allowed(each)][:3]
-    near = [each for each in near if search.score(each) <= search.score(near[0]) + 20]
-    fits = ranked + [_simplified(each) for each in near]
-    overfitted = _overfitted([each for each in fits if is_allowed(each)])
-    fits = [each for each in fits if each not in overfitted]
+    # The search stops each fit early, and a root may yet run off. So the choice is polished.
+    fits, polished = list(search.fits.values()), set()
+    while True:
+        allowed = sorted(filter(is_allowed, fits), key=score)
+        doubted = unsupported(allowed)
+        near = [
+            each
+            for each in allowed[len(doubted) :]
+            if score(each) <= score(allowed[len(doubted)]) + 10
+        ]
+        if not (rough := [each for each in near[:3] if each not in polished]):
+            break
+        for each in rough:
+            fits[fits.index(each)] = better = _simplified(
+                each.regression.refine(each.guess, tolerance=0.01)
+            )
+            polished.add(better)
+    fits = [each for each in fits if each not in doubted]
     scored = sorted(((each, score(each)) for each in fits), key=lambda pair: -pair[1])
     fit = next(each for each, _ in reversed(scored) if is_allowed(each))
     tried = {shape(pair[0]): pair for pair in scored if pair[1] < np.inf or pair[0] is fit}
     return Selection(_with_integrators(fit), tried)
-
-
-def _overfitted(fits: list[TimeFit]) -> list[TimeFit]:
-    """Those that score well, yet predict the last third far worse than one of a lower order does."""
-    own = fits[0].regression
-    if not (first := own.record.held_out):
-        return []
-    training = Regression(own.record[:first], own.past, own.stable)
-    held = Regression(own.record.from_sample(first), own.past, own.stable)
-    error = cache(
-        lambda fit: held.applied(training.refine(fit.guess, steps=15)).squares + own.floor
-    )
-    ranked, found = sorted(fits, key=score), []
-    for place, fit in enumerate(ranked):
-        rivals = (each for each in ranked[place:] if each.form.order < fit.form.order)
-        rival = next(rivals, None)
-        if (
-            not rival
-            or score(rival) > score(fit) + 10 * charge(own.record)
-            or error(fit) < 4 * error(rival)
-        ):
-            break
-        found.append(fit)
-    return found
 
 
 def _likeliest_past(search: TimeSearch, fit: TimeFit) -> Past:
@@ -124,7 +108,7 @@ def _likeliest_past(search: TimeSearch, fit: TimeFit) -> Past:
         return own.past
     pasts: list[Past] = ["rest", "free"]
     pasts += ["idle"] if (record.input_before("rest") != record.idle).any() else []
-    starts = [fit, *sorted(lower, key=search.score)[:1]]
+    starts = [fit, *sorted(lower, key=score)[:1]]
     others = [Regression(record, past, own.stable) for past in pasts if past != own.past]
     fits = [other.refine(start.guess, steps=12) for other in others for start in starts]
     return min([fit, *fits], key=score).regression.past
@@ -137,19 +121,26 @@ def _whitened(fit: TimeFit) -> Record | None:
     """
     record = fit.regression.record
     left = fit.regression.left(fit)
+    if len(record.whitening[0]) == 1 and left.std() > _LOST * record.y.std():
+        # A load that the feedback holds drives a simulated integrator away, and nothing fits.
+        return replace(record, whitening=(np.array([1.0, -2, 1]),))
     taps = whitening_taps((left - left.mean())[:, 0])
     old = record.whitening[0] / record.whitening[0][0]
     before, after = (np.convolve(left[:, 0], each, "valid").std() for each in (old, taps))
     if after > 0.85 * before or fit.squares < fit.regression.floor:
         return None
-    return replace(record, whitening=(taps * left.std() / after,))
+    # Friction leaves a burst at each reversal, which further roots would be fitted to.
+    whitened = replace(record, whitening=(taps * left.std() / after,))
+    rest = whitened.weighed(left[:, :, None] - left.mean()).ravel()
+    kurtosis = ((rest - rest.mean()) ** 4).mean() / rest.var() ** 2
+    return replace(whitened, burstiness=float(np.clip(kurtosis / 3, 1, 30)))
 
 
-def _require_an_answer(fit: TimeFit) -> None:
+def _require_an_answer(fit: TimeFit, closest: TimeFit) -> None:
     record = fit.regression.record
     ones, y = (record.weighed(each[:, :, None])[:, :, 0] for each in (1 + 0 * record.y, record.y))
     flat = y - ones * (ones * y).sum() / ((ones**2).sum() or 1.0)
-    is_little = fit.squares > 0.5 * (flat**2).sum()
+    is_little = closest.squares > 0.5 * (flat**2).sum()
     if is_little and unlikelihood(record, flat) + charge(record) < score(fit):
         raise InputError(
             "no answer to the input rises above the noise of the output. Check the channels, "
@@ -190,7 +181,10 @@ def _with_integrators(fit: TimeFit) -> TimeFit:
     record, chain = fit.regression.record, fit.guess.chains[0]
     poles = poles_of(fit.plant)
     reach = (np.abs(poles) + 2 * np.abs(fit.deviations.poles)) * len(record) * record.period
-    if not (count := int((reach[poles != 0] < INTEGRATING).sum())):
+    # Two poles near 0 are placed only to the square root of what one is.
+    reach = np.sort(reach[poles != 0])
+    count = 2 if (reach**2 < INTEGRATING).sum() > 1 else int((reach < INTEGRATING).any())
+    if not count:
         return fit
     kept = slowest_first(chain.poles)[count:]
     chain = replace(chain, poles=kept, integrators=chain.integrators + count)
@@ -220,7 +214,11 @@ def _joined(record: Record, fits: list[TimeFit], request: FitRequest, delay: flo
                     break
     if fit.guess.fixed_delay:
         return fit
-    return min(fit, regression.refine(fit.guess._replace(delay=0.0, fixed_delay=True)), key=score)
+    return min(
+        regression.refine(fit.guess._replace(delay=0.0, fixed_delay=True)),
+        fit,
+        key=lambda f: score(f) + (f is fit),
+    )
 
 
 def _mergers(fit: TimeFit, index: int) -> Iterator[Guess]:
