@@ -1,33 +1,36 @@
-"""A plant with one tracked output, as a single PID or a single learned correction sees it."""
+"""A plant as the controller of one tracked output sees it."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from forerun.arrays import Complexes, Floats
-from forerun.errors import DesignError, InputError
+from forerun.errors import InputError
 from forerun.offline_design.feedback import build_feedback
 from forerun.offline_design.model import Model
 from forerun.plant import StateSpace
 from forerun.schema.feedback import FeedbackTable
 
 
-def single_loop(model: Model, table: FeedbackTable) -> tuple[Model, Floats]:
-    """The plant from one signal that [feedback] mixing spreads over its inputs, and that mixing."""
-    if len(tracked := model.tracked_outputs) > 1:
-        raise DesignError(
-            f"[plant] has {len(tracked)} outputs that follow the reference, but tuning and learning "
-            "work on one. Give the model of one axis at a time, or say which is tracked."
-        )
-    mixing = build_feedback(FeedbackTable(mixing=table.mixing), model).mixing[:, tracked]
-    model = model.tracked_part
-    if not mixing.any():
-        raise InputError("[feedback] mixing is all 0, so it drives no input.")
-    if model.is_scalar and mixing[0, 0] == 1:
-        return model, mixing[:, 0]
-    system, rate = model.system, 1.0 if model.is_discrete else 1 / model.period
-    mixed = StateSpace(system.a * rate, system.b @ mixing * rate, system.c, system.d @ mixing)
-    return replace(model, plant=replace(model.plant, system=mixed)), mixing[:, 0]
+def axis_mixing(model: Model, given: list[list[float]] | None) -> Floats:
+    """How [feedback] mixing spreads each tracked output's signal: a column for each."""
+    mixing = build_feedback(FeedbackTable(mixing=given), model).mixing[:, model.tracked_outputs]
+    if not mixing.any(axis=0).all():
+        raise InputError("[feedback] mixing has a column that is all 0, and so drives no input.")
+    return mixing
+
+
+def axis_loop(model: Model, direction: Floats, outputs: list[int]) -> Model:
+    """The plant from one signal that is spread over its inputs, to `outputs`; the first is tracked."""
+    if model.is_scalar and direction[0] == 1:
+        return model
+    part = replace(model, tracked=tuple(outputs)).tracked_part
+    system, rate = part.system, 1.0 if model.is_discrete else 1 / model.period
+    spread = direction[:, None]
+    mixed = StateSpace(system.a * rate, system.b @ spread * rate, system.c, system.d @ spread)
+    loop = replace(part, plant=replace(part.plant, system=mixed), tracked=(0,) * (len(outputs) > 1))
+    # What only the other axes drive would be left as poles that this one cannot move.
+    return loop.minimal if len(model.tracked_outputs) > 1 and loop.is_scalar else loop
 
 
 def continuous_roots(model: Model) -> tuple[Complexes, Complexes]:

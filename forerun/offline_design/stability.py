@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from forerun.arrays import Complexes, Floats
+from forerun.arrays import Complexes, Floats, Integers
 from forerun.errors import DesignError
 from forerun.lti.polynomial_roots import ON_BOUNDARY
 from forerun.offline_design.feedback import behind_queue, controller_system
@@ -107,6 +107,37 @@ def cascade_findings(plant: SampledPlant, feedback: Feedback, period: float) -> 
     return dict(found)
 
 
+def axis_margins(
+    plant: SampledPlant, feedback: Feedback, period: float, outputs: Integers
+) -> list[Margins]:
+    """Of the loop that is broken at each of `outputs`, while all others stay closed.
+
+    Such margins miss a fault in several loops at once. So each peak sensitivity is that of the whole,
+    with the outputs scaled to make it least, since their units may differ.
+    """
+    controller, late = controller_system(feedback, period), behind_queue(plant, feedback)
+    poles, angles = (
+        closed_loop_stability(plant, feedback, period),
+        _margin_grid(plant, feedback, period),
+    )
+
+    def sensitivity(at: Floats) -> Complexes:
+        loop = sampled_response(late, at) @ evaluate(controller, np.exp(1j * at))
+        return np.linalg.inv(np.eye(loop.shape[1]) + loop)[:, outputs][:, :, outputs]
+
+    def of_axis(place: int) -> Margins:
+        own = slice(place, place + 1)
+        return _margins(lambda at: 1 / sensitivity(at)[:, own, own] - 1, angles, poles, period)
+
+    whole, scales = sensitivity(angles), np.ones(len(outputs))
+    across = (np.abs(whole) ** 2).max(axis=0) * (1 - np.eye(len(outputs))) + 1e-12
+    for place in [*range(len(outputs))] * 10:  # Osborne's balancing
+        scales[place] = np.sqrt(across[:, place] @ scales / (across[place] @ (1 / scales)))
+    scaled = whole * np.sqrt(scales[:, None] / scales)
+    peak = float(np.linalg.svd(scaled, compute_uv=False).max())
+    return [replace(of_axis(place), peak_sensitivity=peak) for place in range(len(outputs))]
+
+
 def _margin_grid(plant: SampledPlant, feedback: Feedback, period: float) -> Floats:
     controller, delay = (
         controller_system(feedback, period),
@@ -174,10 +205,9 @@ def require_stable(plant: SampledPlant, feedback: Feedback, period: float) -> Ma
             f"The plant is unstable (a pole has modulus {modulus}). Add a [feedback] that "
             f"stabilises it.{doubt}"
         )
-    tune = " `forerun tune` searches for others." if plant.system.outputs == 1 else ""
     raise DesignError(
         f"[feedback] the sampled closed loop is unstable: a pole has modulus {modulus}. Check the "
-        f"gains and their sign.{tune}"
+        "gains and their sign. `forerun tune` searches for others."
     )
 
 

@@ -168,5 +168,114 @@ def test_a_senseless_request_is_refused(keys):
 def test_plants_that_no_single_pid_can_hold_are_refused():
     with pytest.raises(DesignError, match="zero at s = 0"):
         tune(experiment({"num": [1, 0], "den": [1, 2, 1]}))
-    with pytest.raises(DesignError, match="2 outputs"):
-        tune(experiment({"A": -np.eye(2), "B": np.eye(2), "C": np.eye(2)}))
+    with pytest.raises(DesignError, match="more outputs to track than inputs"):
+        tune(experiment({"A": -np.eye(2), "B": np.ones((2, 1)), "C": np.diag([1, 2])}))
+
+
+BOOST = [-0.00384, 48], [1.76e-7, 8e-5, 1]
+SERVO = [23.8], [0.0995, 1, 0]
+
+
+def test_a_boost_converter_gets_the_zeros_that_an_engineer_puts_on_its_resonance():
+    tables = experiment({"num": BOOST[0], "den": BOOST[1]}, period=5e-5, driver={"delay": 5e-5})
+    found = tune(tables, bandwidth=600, phase_margin=35, gain_margin=6)
+    crossover, phase, gain, _ = figures(
+        loop_of(control.ss(control.tf(*BOOST)), found.feedback, 5e-5, 1)
+    )
+    assert crossover >= 600 and phase >= 35 and gain >= 6
+    assert "cancel a resonance" in found.notes[0]
+
+
+def servo(**driver):
+    move = {"kind": "move", "height": np.pi, "time": 0.4, "degree": 5}
+    plant = {"num": SERVO[0], "den": SERVO[1], "input_unit": "V"}
+    return {
+        "loop": {"period": 1e-3, "duration": 2},
+        "plant": plant,
+        "reference": move,
+        "driver": driver,
+    }
+
+
+def test_one_count_of_an_encoder_costs_a_tenth_of_the_moves_input():
+    found = tune(servo(output_step=0.003068))
+    table = found.feedback
+    jump = (
+        table["kp"] + table["ki"] / 2000 + table["kd"] / (table["derivative_filter"] + 5e-4)
+    ) * 0.003068
+    # The move needs 0.86 V.
+    assert 0.07 < jump < 0.0865 and found.by_input[0]["step"] == pytest.approx(jump)
+    assert f"{jump:.3g} V for one step of the sensor" in found.as_toml()
+    assert found.margins.crossover_hz > 8
+    assert tune(servo(), sensor_step=0.003068) == found
+
+
+def test_the_input_that_noise_causes_is_that_of_a_simulation():
+    tables = servo(output_noise=1e-3)
+    found = tune(tables, max_input_noise=0.03)
+    still = {"reference": None, "loop.duration": 60}
+    u = forerun.simulate(tables | {"feedback": found.feedback}, overrides=still).signals.u
+    assert found.by_input[0]["noise"] == pytest.approx(u.std(), rel=0.03)
+    assert 0.009 < found.by_input[0]["noise"] <= 0.01
+
+
+def test_a_bandwidth_outranks_the_default_limit_on_noise_but_not_a_given_one():
+    found = tune(servo(output_step=0.003068), bandwidth=40)
+    assert found.margins.crossover_hz >= 40 and "passes much" in found.notes[0]
+    with pytest.raises(DesignError, match="more than --max-input-noise"):
+        tune(servo(output_step=0.003068), bandwidth=40, max_input_noise=0.1)
+
+
+@pytest.mark.parametrize("has_sensor", [True, False])
+def test_a_cascade_is_tuned_as_one(cli, has_sensor):
+    settings = [] if has_sensor else ["--set", "feedback.cascade.velocity_output="]
+    printed = cli("tune", "cascaded-servo", *settings, "--bandwidth", 20, "-o", "tuned.toml").stdout
+    table, s = tomllib.loads(printed)["feedback"]["cascade"], control.tf("s")
+    inner = control.c2d(table["velocity_kp"] + table["velocity_ki"] / s, 1e-3, "tustin")
+    angle, speed = (control.c2d(239.2 / (s + 10.05) / s**k, 1e-3) for k in (1, 0))
+    if not has_sensor:
+        speed = angle * control.c2d(s / (table["velocity_filter"] * s + 1), 1e-3, "tustin")
+    gain = (inner * (table["position_kp"] * angle + speed))(np.exp(2j * np.pi * 20.05e-3))
+    assert abs(gain) == pytest.approx(1, rel=0.01) and np.degrees(np.angle(-gain)) >= 40
+    assert table["max_velocity"] == 30 and "velocity loop" in printed
+    assert forerun.design("tuned.toml").findings["margins"]["phase_margin_deg"] >= 40
+
+
+@pytest.mark.parametrize(
+    "gains",
+    [
+        pytest.param([[12.8, -18.9], [6.6, -19.4]], id="Wood and Berry's column, with one delay"),
+        pytest.param([[1.0, 3.0], [2.0, 1.0]], id="paired the wrong way"),
+    ],
+)
+def test_coupled_axes_keep_their_margins_with_the_other_closed(gains):
+    lags = [[16.7, 21.0], [10.9, 14.4]]
+    plant = {
+        "num": [[[k] for k in row] for row in gains],
+        "den": [[[t, 1] for t in row] for row in lags],
+    }
+    found = tune(experiment(plant | {"delay": 2.0}, period=0.5), phase_margin=45, gain_margin=8)
+    table, z = found.feedback, np.exp(1j * np.geomspace(1e-4, np.pi, 6000))
+    s, decay = 4 * (z - 1) / (z + 1), np.exp(-0.5 / np.array(lags))
+    p = np.array(gains) * (1 - decay) / (z[:, None, None] - decay) / z[:, None, None] ** 4
+    kp, ki, kd, lag = (np.array(table[key]) for key in ("kp", "ki", "kd", "derivative_filter"))
+    pids = kp + ki / s[:, None] + kd * s[:, None] / (lag * s[:, None] + 1)
+    loop = p @ np.array(table.get("mixing", np.eye(2))) * pids[:, None]
+    for one, other in ((0, 1), (1, 0)):
+        seen = loop[:, one, one] - loop[:, one, other] * loop[:, other, one] / (
+            1 + loop[:, other, other]
+        )
+        crossing = np.flatnonzero(np.diff(np.abs(seen) > 1))
+        phase = np.abs(np.degrees(np.angle(-seen[crossing]))).min()
+        assert phase >= 44.9 and found.loops[f"output {one + 1}"][
+            "phase_margin_deg"
+        ] == pytest.approx(phase, abs=0.2)
+    assert found.margins.is_stable and found.margins.crossover_hz > 0.005
+
+
+def test_each_axis_of_a_gantry_gets_its_own_gains_and_notch():
+    found = tune("gantry", "tuned.toml")
+    assert [(f["output"], f["frequency"]) for f in found.feedback["filters"]] == [(1, 60), (2, 95)]
+    margins = forerun.design("tuned.toml").findings["margins"]
+    assert margins["peak_sensitivity"] == pytest.approx(found.margins.peak_sensitivity)
+    assert margins["peak_sensitivity"] <= 2 and found.margins.crossover_hz > 10

@@ -90,15 +90,19 @@ def gains(problem: Problem, options: Options) -> Design:
     )
 
 
+def inverse_series(model: Model) -> Floats:
+    """The model's own gains, as (derivative, input, output)."""
+    if model.is_discrete:
+        return _discrete_gains(model)
+    if model.is_scalar:
+        require_level(not model.roots.zeros.all(), "s = 0")
+        return xai_weights(model.roots, _ORDER)[:, None, None]
+    return right_inverse_weights(model, _ORDER)
+
+
 def _model_gains(problem: Problem) -> Floats:
     model = problem.model
-    if model.is_discrete:
-        weights = _discrete_gains(model)
-    elif model.is_scalar:
-        require_level(not model.roots.zeros.all(), "s = 0")
-        weights = xai_weights(model.roots, _ORDER)[:, None, None]
-    else:
-        weights = right_inverse_weights(model, _ORDER)
+    weights = inverse_series(model)
     pace = 2 * math.pi / moving_time(problem.reference, model.period)
     terms = np.abs(weights) * pace ** np.arange(_ORDER + 1)[:, None, None]
     return np.where(terms > _NEGLIGIBLE * terms.max(axis=(0, 2), keepdims=True), weights, 0.0)

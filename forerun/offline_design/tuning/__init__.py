@@ -1,1 +1,1 @@
-"""Finds a PID with notches for a wanted bandwidth or wanted margins."""
+"""Finds PIDs or cascades with notches for a wanted bandwidth or wanted margins."""

@@ -1,4 +1,4 @@
-"""The loop gain of many PID-and-notch controllers at once, as Bode curves."""
+"""The loop gain of many controllers with notches at once, as Bode curves."""
 
 import math
 from dataclasses import dataclass
@@ -8,10 +8,12 @@ import numpy as np
 
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
-from forerun.offline_design.feedback import MARGINAL, continuous_pid
+from forerun.offline_design.feedback import MARGINAL
 from forerun.offline_design.linear import evaluate
 from forerun.offline_design.model import Model
 from forerun.offline_design.single_output import continuous_roots
+from forerun.offline_design.tuning.sensing import Sensing
+from forerun.offline_design.tuning.structures import Numbers, Structure, rounded
 
 _POINTS_A_DECADE = 40
 _PHASE_STEP = 0.2
@@ -20,8 +22,6 @@ _TILT = 1e-5
 _RESONANT, _MOST_NOTCHES = 0.3, 4
 # A notch's pole damping. None is narrow, since a real resonance moves; 0 stands for no notch.
 _WIDTHS = (0.0, 0.0, 0.0, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
-# Below this share of the proportional term at the crossover, the derivative is left out.
-_LEAST_DERIVATIVE = 0.03
 
 
 @dataclass(frozen=True)
@@ -30,32 +30,39 @@ class CandidateLoops:
 
     Attributes:
         crossover: In radians a tick.
-        gains: kp, ki and kd, with the tick as the unit of time.
-        lag: The derivative's filter, in ticks.
+        numbers, gain: Those of its structure, and the factor on the whole.
         widths: For each resonance, an index into the notch widths.
         size: ln |L| on the grid.
         phase: Of L, unwrapped so that a stable loop crosses over between −π and π.
         crossover_phase: The same at the crossover.
         integral_share: The integral term's share of the PID's gain at the crossover.
         parts: How many notches and derivatives it uses.
+        kick: The input's jump for one step of the sensors.
+        noise: The controller's gain on the grid, times the sensors' noise.
     """
 
     crossover: Floats
-    gains: Floats
-    lag: Floats
+    numbers: Numbers
+    gain: Floats
     widths: Any
     size: Floats
     phase: Floats
     crossover_phase: Floats
     integral_share: Floats
     parts: Floats
+    kick: Floats
+    noise: Floats
 
 
 class LoopFamily:
-    """All the loops that a PID with notches closes around one sampled plant."""
+    """All the loops that a controller with notches closes around one sampled plant.
 
-    def __init__(self, model: Model, bandwidth: float | None = None) -> None:
-        self.period = period = model.period
+    The plant's second output, if it has one, is the velocity.
+    """
+
+    def __init__(self, whole: Model, sensing: Sensing, bandwidth: float | None = None) -> None:
+        self.period = period = whole.period
+        self.sensing, model = sensing, whole.tracked_part
         zeros, poles = (roots * period for roots in continuous_roots(model))
         if (np.abs(zeros) <= MARGINAL).any():
             raise DesignError(
@@ -70,6 +77,9 @@ class LoopFamily:
         )
         self._logs = np.log(self.angles)
         self._s = 2j * np.tan(self.angles / 2)
+        # From the position to the velocity's reading, in a tick.
+        both = evaluate(whole.sampled.system, np.exp((_TILT + 1j) * self.angles))[:, :, 0]
+        self._velocity = both[:, -1] / both[:, 0] * period
 
         # Nyquist's criterion fixes where the phase starts, and with it the controller's sign.
         moving = np.abs(poles) > MARGINAL
@@ -84,6 +94,9 @@ class LoopFamily:
         damping = -poles.real / np.maximum(np.abs(poles), MARGINAL)
         sharp = (poles.imag > 0) & (np.abs(poles) < 0.9 * math.pi) & ~unstable
         resonant = poles[sharp & (damping < _RESONANT)]
+        # Zeros on the slowest pair leave an integrator, which is a good loop if nothing else is slow.
+        slowest_pair = sorted(poles[sharp & (damping < 0.7)], key=abs)[:1]
+        self.cancellable = [p for p in slowest_pair if (np.abs(poles) < 0.99 * abs(p)).sum() == 0]
         peaks = np.interp(np.abs(resonant), self.angles, self._plant.real)
         self._resonances = sorted(resonant[np.argsort(-peaks)[:_MOST_NOTCHES]], key=abs)
         self._notches = [
@@ -91,68 +104,83 @@ class LoopFamily:
             for pole in self._resonances
         ]
 
-    def bounds(self, slowest: float, fastest: float) -> list[tuple[float, float]]:
+    def bounds(
+        self, structure: Structure, slowest: float, fastest: float
+    ) -> list[tuple[float, float]]:
         """Of the genes that `shapes` takes, for a crossover in that range of radians a tick.
 
-        They are the logarithms of the crossover, and of ki/kp, kd/kp and the derivative's filter
-        with its inverse as the unit of time; then a width for each notch.
+        They are the logarithms of the crossover and of the structure's genes; then a width for each
+        notch.
         """
-        ranges = [(slowest, fastest), (0.1, 30), (_LEAST_DERIVATIVE / 3, 10), (0.1, 3)]
+        ranges = [(slowest, fastest), *structure.ranges]
         widths = [(0.0, len(_WIDTHS) - 1e-9)] * len(self._notches)
         return [(math.log(low), math.log(high)) for low, high in ranges] + widths
 
-    def shapes(self, genes: Floats) -> CandidateLoops:
+    def shapes(self, structure: Structure, genes: Floats) -> CandidateLoops:
         """`genes` has a column for each candidate."""
-        crossover, integral, derivative, lag = np.exp(genes[:4, :, None])
-        ki = integral * crossover
-        # The PID's zeros keep a damping of 0.7: the closed loop's slowest poles end up near them.
-        derivative = np.minimum(derivative, 0.5 / integral)
-        kd = np.where(derivative < _LEAST_DERIVATIVE, 0, derivative / crossover)
-        lag = np.maximum(lag / crossover, 0.5)
+        own = 1 + len(structure.ranges)
+        crossover = np.exp(genes[0, :, None])
+        numbers = structure.numbers(crossover, np.exp(genes[1:own, :, None]))
         # A resonance within the bandwidth is for the loop to damp. Notched, it would ring on.
         beyond = np.abs(self._resonances).reshape(-1, 1) > 1.5 * crossover.T
-        widths = genes[4:].astype(int) * beyond
-        fixed = np.tile(self._plant, (len(ki), 1))
+        widths = genes[own:].astype(int) * beyond
+        notches = np.zeros((len(crossover), len(self.angles)), dtype=complex)
         for curves, width in zip(self._notches, widths, strict=True):
-            fixed += curves[width]
-        above, below = continuous_pid(1, ki, kd, lag)
+            notches += curves[width]
+        of_position, of_velocity = structure.paths(numbers, self._s)
+        controller = of_position + of_velocity * self._velocity
+        curve = self._plant + notches + np.log(controller)
+        if np.any(of_velocity):  # two integrators lag by 180°, and a sensor may turn it further
+            turned = np.unwrap(np.angle(controller * self._s), axis=1) - math.pi / 2
+            curve += 1j * (turned - np.angle(controller))
         place = np.interp(np.log(crossover), self._logs, np.arange(len(self._logs)))
-        left, rows = place.astype(int), np.arange(len(ki))[:, None]
-        there = fixed[rows, left] + (place - left) * (fixed[rows, left + 1] - fixed[rows, left])
-        points = 2j * np.tan(crossover / 2), self._s
-        pid_there, on_grid = (np.polyval(above, s) / np.polyval(below, s) for s in points)
-        there += np.log(pid_there)
+        left, rows = place.astype(int), np.arange(len(crossover))[:, None]
+
+        def at_crossover(curves: Complexes) -> Any:
+            return np.asarray(
+                curves[rows, left] + (place - left) * (curves[rows, left + 1] - curves[rows, left])
+            )
+
+        there = at_crossover(curve)
+        gain, sensing = np.exp(-there.real), self.sensing
+        # Within one tick a controller answers as at s = 2, and a notch passes all.
+        jumps = np.abs(np.broadcast_arrays(*structure.paths(numbers, np.array(2.0))))
+        steps, noises = (
+            np.append(each, 0)[:2] * [1, self.period] for each in (sensing.step, sensing.noise)
+        )
+        noise = np.hypot(noises[0] * np.abs(of_position), noises[1] * np.abs(of_velocity))
         return CandidateLoops(
             crossover=crossover[:, 0],
-            gains=self._sign * np.exp(-there.real) * np.hstack([np.ones_like(ki), ki, kd]),
-            lag=lag[:, 0],
+            numbers=numbers,
+            gain=self._sign * gain[:, 0],
             widths=widths.T,
-            size=fixed.real + np.log(np.abs(on_grid)) - there.real,
-            phase=fixed.imag + np.angle(on_grid),
+            size=curve.real - there.real,
+            phase=curve.imag,
             crossover_phase=there.imag[:, 0],
-            integral_share=(integral / np.abs(pid_there))[:, 0],
-            parts=(np.take(_WIDTHS, widths) > 0).sum(axis=0) + (kd[:, 0] > 0),
+            integral_share=(
+                structure.integral(numbers) / crossover / at_crossover(np.abs(controller))
+            )[:, 0],
+            parts=(np.take(_WIDTHS, widths) > 0).sum(axis=0) + structure.parts(numbers),
+            kick=(gain * (steps[0] * jumps[0] + steps[1] * jumps[1]))[:, 0],
+            noise=gain * noise * np.exp(notches.real) if noises.any() else noise[:, :0],
         )
 
-    def table(self, shapes: CandidateLoops) -> dict[str, Any]:
-        """The first candidate as a [feedback] table, rounded as it will be printed."""
-        kp, ki, kd = shapes.gains[0] * [1, 1 / self.period, self.period]
-        lag = shapes.lag[0] * self.period if kd else 0.0
-        numbers = {"kp": kp, "ki": ki, "kd": kd, "derivative_filter": lag}
+    def table(self, structure: Structure, shapes: CandidateLoops) -> dict[str, Any]:
+        """The only candidate as a [feedback] table, rounded as it will be printed."""
         filters = [
             self._notch(pole, _WIDTHS[width])
             for pole, width in zip(self._resonances, shapes.widths[0], strict=True)
             if _WIDTHS[width]
         ]
-        return {key: _rounded(value) for key, value in numbers.items()} | {"filters": filters}
+        return structure.table(shapes.numbers, shapes.gain[0], self.period) | {"filters": filters}
 
     def _notch(self, pole: complex, width: float) -> dict[str, Any]:
         # An undamped resonance is not cancelled outright, which would leave it ringing for ever.
         depth = max(-pole.real / abs(pole), 0.002)
         notch = {
             "kind": "notch",
-            "frequency": _rounded(abs(pole) / (2 * math.pi * self.period), 5),
-            "zero_damping": _rounded(depth, 3),
+            "frequency": rounded(abs(pole) / (2 * math.pi * self.period), 5),
+            "zero_damping": rounded(depth, 3),
             "pole_damping": width,
         }
         # Tustin's rule moves a notch by angle²/12 of its frequency.
@@ -191,7 +219,3 @@ def _resolved_response(model: Model, roots: Complexes, lowest: float) -> tuple[F
         angles = np.insert(angles, coarse + 1, middles)
         values = np.insert(values, coarse + 1, response(middles))
     return angles, values
-
-
-def _rounded(value: float, digits: int = 4) -> float:
-    return float(f"{value:.{digits}g}") + 0.0  # which turns −0 into 0

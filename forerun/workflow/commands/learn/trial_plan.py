@@ -16,7 +16,7 @@ from forerun.offline_design.learning import (
     fade,
     learning_lead,
 )
-from forerun.offline_design.single_output import single_loop
+from forerun.offline_design.single_output import axis_loop, axis_mixing
 from forerun.plan import Feedforward, Limits, Plan, Tape, TapePlayer
 from forerun.recording.samples import Samples
 from forerun.runtime.simulation import simulate_plan
@@ -46,7 +46,8 @@ class TrialPlanner:
     def __init__(self, experiment: Experiment, cutoff: float | None) -> None:
         _require_repeatable(experiment)
         planner = Planner(experiment)
-        loop, direction = single_loop(planner.model, experiment.feedback)
+        direction = axis_mixing(planner.model, experiment.feedback.mixing)[:, 0]
+        loop = axis_loop(planner.model, direction, [planner.model.tracked_outputs[0]])
         self.designed = plan = Adviser(planner).plan()
         period, end, self.output = plan.period, plan.end_tick, int(plan.tracked_outputs[0])
         if not plan.shaper.is_idle:
