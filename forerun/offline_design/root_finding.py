@@ -1,4 +1,4 @@
-"""From state space to roots, for one input and one output, without polynomials."""
+"""From state space to roots, without polynomials."""
 
 import numpy as np
 import scipy.linalg
@@ -6,10 +6,12 @@ import scipy.linalg
 from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError
 from forerun.offline_design.linear import balanced, evaluate, kernel, whole_state
-from forerun.offline_design.roots import PROBE_RAY, evaluate_roots
-from forerun.plant import Roots, StateSpace
+from forerun.offline_design.roots import NO_ROOTS, PROBE_RAY, evaluate_roots
+from forerun.plant import Roots, StateSpace, conjugate_pairs
 
 _EPS = np.finfo(float).eps
+# A zero this many times faster than every pole is one at infinity, moved by rounding.
+_INFINITE = 1e4
 
 
 def state_space_roots(system: StateSpace, centre: float = 0.0) -> Roots:
@@ -51,6 +53,19 @@ def state_space_roots(system: StateSpace, centre: float = 0.0) -> Roots:
             "Give it as zeros, poles and gain, or in modal form."
         )
     return best[1]
+
+
+def transmission_zeros(system: StateSpace) -> Complexes:
+    """Of a system with as many inputs as outputs; with other numbers, none."""
+    if system.inputs != system.outputs:
+        return NO_ROOTS
+    system, n = balanced(system), system.order
+    pencil = np.block([[system.a, system.b], [system.c, system.d]])
+    size = np.abs(system.a).max() or 1.0
+    pencil[n:] *= size / (np.abs(pencil[n:]).max(axis=1, keepdims=True) + np.finfo(float).tiny)
+    pencil[:, n:] *= size / (np.abs(pencil[:, n:]).max(axis=0) + np.finfo(float).tiny)
+    zeros = scipy.linalg.eigvals(pencil, np.diag(1.0 * (np.arange(len(pencil)) < n)))
+    return conjugate_pairs(zeros[np.abs(zeros) < _INFINITE * size], "zeros")
 
 
 def _candidate_zeros(system: StateSpace) -> list[Complexes]:

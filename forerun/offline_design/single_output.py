@@ -8,6 +8,7 @@ from forerun.arrays import Complexes, Floats
 from forerun.errors import InputError
 from forerun.offline_design.feedback import build_feedback
 from forerun.offline_design.model import Model
+from forerun.offline_design.root_finding import transmission_zeros
 from forerun.plant import StateSpace
 from forerun.schema.feedback import FeedbackTable
 
@@ -35,7 +36,14 @@ def axis_loop(model: Model, direction: Floats, outputs: list[int]) -> Model:
 
 def continuous_roots(model: Model) -> tuple[Complexes, Complexes]:
     """Zeros and poles in rad/s. A discrete model's are mapped back through z = exp(s·period)."""
-    zeros, poles = model.roots.zeros, model.roots.poles
+    if model.is_scalar:
+        zeros, poles = model.roots.zeros, model.roots.poles
+    else:
+        unit = 1.0 if model.is_discrete else model.period
+        zeros, poles = (
+            transmission_zeros(model.system) / unit,
+            np.linalg.eigvals(model.system.a) / unit + 0j,
+        )
     if model.is_discrete:
         zeros, poles = (np.log(each[each != 0]) / model.period for each in (zeros, poles))
     return zeros, poles

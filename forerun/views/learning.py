@@ -17,7 +17,7 @@ from forerun.views.channels import (
     stacked,
     stacked_names,
 )
-from forerun.views.summaries import block
+from forerun.views.summaries import Rows, block
 from forerun.workflow.commands.learn import Learning
 
 
@@ -26,11 +26,19 @@ def outputs_by_trial(learning: Learning) -> list[list[Channel]]:
     return [channel_figures(vars(trial), "output", units) for trial in learning.trials]
 
 
+def _learned_rows(learning: Learning) -> Rows:
+    if learning.tape:
+        return [("cutoff", with_unit(learning.cutoff, "Hz")), ("tape", str(learning.tape))]
+    numbers = {key.partition(".")[2]: value for key, value in learning.fitted.items()}
+    return [(key, f"{v:.6g}") for key, v in numbers.items() if isinstance(v, float) and v]
+
+
 def learning_summary(learning: Learning) -> Group:
     plan, best = learning.plan, learning.best
     ending = [Text(learning.message, "red" if learning.fault else "yellow")] * bool(
         learning.message
     )
+    ending += [Text(note, "yellow") for note in learning.notes]
     if best is None:
         return Group(*ending)
     by_trial = outputs_by_trial(learning)
@@ -65,8 +73,7 @@ def learning_summary(learning: Learning) -> Group:
 
     rows = [
         ("largest error", named_lines(kept, map(outcome, first, kept), plan.outputs > 1)),
-        ("cutoff", with_unit(learning.cutoff, "Hz")),
-        ("tape", str(learning.tape)),
+        *_learned_rows(learning),
         ("experiment", str(learning.experiment)),
     ]
     return Group(table, "", block(f"{plan.name}: trial {best.trial} is the best", rows), *ending)

@@ -10,6 +10,12 @@ from forerun.cli import common, plotting
 def command(
     experiment: common.Experiment,
     plot_file: plotting.PlotFile = None,
+    fit: Annotated[
+        str,
+        typer.Option(
+            metavar="tape|model|gains", help="What is learned. The last two suit any move."
+        ),
+    ] = "tape",
     trials: Annotated[
         int, typer.Option(metavar="N", help="How many trials, counting earlier ones.")
     ] = 10,
@@ -39,7 +45,7 @@ def command(
     allow_code: common.AllowCode = False,
     as_json: common.Json = False,
 ) -> None:
-    """Learn a feedforward tape by repeating the experiment."""
+    """Learn a feedforward tape, a model or gains by repeating the experiment."""
     from forerun.saving import fresh_name
     from forerun.views.learning import learning_summary
     from forerun.workflow.commands.learn import learn
@@ -48,6 +54,7 @@ def command(
     learning = learn(
         experiment,
         output,
+        fit=fit,
         trials=trials,
         cutoff=cutoff,
         retries=retries,

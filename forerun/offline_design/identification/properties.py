@@ -5,16 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from forerun.arrays import Complexes, Floats
 from forerun.errors import InputError
-from forerun.offline_design.linear import balanced
-from forerun.offline_design.roots import NO_ROOTS
+from forerun.offline_design.root_finding import transmission_zeros
 from forerun.plant import Plant, Roots, conjugate_pairs
 
-# A zero this many times faster than every pole is one at infinity, moved by rounding.
-_INFINITE = 1e4
 # Of a standard deviation: small enough for everything to change in proportion.
 _SMALL_STEP = 1e-3
 
@@ -31,15 +27,7 @@ def zeros_of(plant: Plant) -> Complexes:
     system = plant.system
     if isinstance(system, Roots):
         return system.zeros
-    if system.inputs != system.outputs:
-        return NO_ROOTS
-    system, n = balanced(system), system.order
-    pencil = np.block([[system.a, system.b], [system.c, system.d]])
-    size = np.abs(system.a).max() or 1.0
-    pencil[n:] *= size / (np.abs(pencil[n:]).max(axis=1, keepdims=True) + np.finfo(float).tiny)
-    pencil[:, n:] *= size / (np.abs(pencil[:, n:]).max(axis=0) + np.finfo(float).tiny)
-    zeros = scipy.linalg.eigvals(pencil, np.diag(1.0 * (np.arange(len(pencil)) < n)))
-    return conjugate_pairs(zeros[np.abs(zeros) < _INFINITE * size], "zeros")
+    return transmission_zeros(system)
 
 
 def steady_gain_of(plant: Plant) -> Floats | None:

@@ -1,5 +1,6 @@
 """Plays the user's own input file, one row for each tick, exactly as it is written."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -7,11 +8,12 @@ import numpy as np
 
 from forerun.arrays import Floats
 from forerun.errors import DesignError, InputError, naming
+from forerun.files.learned_for import read_learned_for
 from forerun.files.tables import read_table
 from forerun.offline_design.methods.interface import Design, Problem
 from forerun.offline_design.tapes import MAX_TAPE_TICKS
 from forerun.plan import Tape, TapePlayer
-from forerun.schema.base import FilePath, Instant, Table, Word
+from forerun.schema.base import FilePath, Instant, PositiveTime, Table, Word
 from forerun.schema.reference import Columns, DecimalMark
 from forerun.units import split_ticks, ticks_covering, with_unit
 
@@ -30,6 +32,8 @@ class Options(Table):
     """Added to the table's times; without any, the time of its first row."""
     repeat: bool = False
     """Follow the last row with the first, without end."""
+    cycle: PositiveTime | None = None
+    """Or follow it with the row this long before its end, so that only that part repeats."""
     after: Annotated[Literal["zero", "hold"], Word] = "zero"
     """What follows the last row: 0 or the operating input, or that row for ever."""
     resample: bool = False
@@ -43,7 +47,16 @@ def tape(problem: Problem, options: Options) -> Design:
         first, rows = _read(Path(options.file), options, problem)
     rows = rows - problem.operating_input
     cycle_rows = len(rows) if options.repeat else int(options.after == "hold")
-    end, notes = (first + len(rows)) * problem.period, []
+    if options.cycle:
+        cycle_rows = round(options.cycle / problem.period)
+        is_whole = abs(options.cycle / problem.period - cycle_rows) <= _STAMP_ERROR
+        if options.repeat or not is_whole or not 0 < cycle_rows <= len(rows):
+            raise DesignError(
+                f"needs a cycle of a whole number of its {len(rows)} ticks, and then no repeat."
+            )
+    end = (first + len(rows)) * problem.period
+    with naming("[feedforward]"):
+        notes = list(_other_reference(Path(options.file), problem, options))
     cut_off = not cycle_rows and "after" not in options.model_fields_set and rows[-1].any()
     if cut_off and end < problem.end - (problem.limits.ramp_ticks + 0.5) * problem.period:
         notes.append(
@@ -62,6 +75,33 @@ def tape(problem: Problem, options: Options) -> Design:
         findings={"tape_rows": len(rows)},
         notes=tuple(notes),
     )
+
+
+def _other_reference(path: Path, problem: Problem, options: Options) -> Iterator[str]:
+    """A note if the tape was learned, and not for this reference."""
+    if not (learned := read_learned_for(path)):
+        return
+    times, then = learned.times + options.start, learned.values
+    advice = "Learn again; --fit model and --fit gains hold for other moves too."
+    if problem.is_online or then.shape[1] != problem.reference.channels:
+        yield f"The tape was learned for another reference. {advice}"
+        return
+    apart, least = np.abs(problem.reference(times) - then), 1e-6 * np.abs(then).max(axis=0)
+    if (apart[times < problem.end] > least).any():
+        row, axis = np.unravel_index((apart / (least + apart.max() * 1e-9)).argmax(), apart.shape)
+        yield (
+            f"The tape was learned for another reference, which was {then[row, axis]:.4g} from its "
+            f"rest at t = {with_unit(float(times[row]), 's')}, where this one is "
+            f"{problem.reference(times)[row, axis]:.4g}. {advice}"
+        )
+        return
+    later = problem.reference(np.linspace(times[-1], min(problem.end, 100 * times[-1]), len(times)))
+    is_longer = problem.end > 1.02 * times[-1] and not (options.cycle or options.repeat)
+    if is_longer and (np.ptp(later, axis=0) > least).any():
+        yield (
+            f"The tape was learned up to t = {with_unit(times[-1], 's')}, and the reference moves on "
+            "after that. Learn for the whole duration."
+        )
 
 
 def _read(path: Path, options: Options, problem: Problem) -> tuple[int, Floats]:

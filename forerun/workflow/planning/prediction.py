@@ -44,6 +44,9 @@ def shortened(plan: Plan, least_ticks: int = _LEAST_TICKS) -> Plan:
     return replace(plan, end_tick=min(plan.end_tick, max(round(end), plan.first_tick + 1)))
 
 
+_ROUNDING = 1e-12
+
+
 def _unhindered(plan: Plan, nominal: Double) -> Plan:
     limits, driver = Limits.none(plan.inputs, plan.outputs), replace(plan.driver, wraps=np.zeros(0))
     return replace(shortened(plan.reference_only), double=nominal, limits=limits, driver=driver)
@@ -100,6 +103,8 @@ def predict(plan: Plan, nominal: Double) -> Prediction:
 
 def _beyond_limits(plan: Plan, samples: Samples) -> str:
     u, limits = samples.u_ff, plan.limits
+    # A heater rests at its limit, and a feedforward may miss that by rounding.
+    slack = _ROUNDING * np.abs(u).max(axis=0, initial=0)
     low, high = limits.input_range
 
     def worst(excess: Floats) -> tuple[int, int, str]:
@@ -110,7 +115,7 @@ def _beyond_limits(plan: Plan, samples: Samples) -> str:
     def beyond(inputs: Floats) -> Floats:
         # A feedforward of 0 asks for nothing, even where the range does not include 0.
         return np.where(
-            inputs == plan.operating_point.input, 0, np.maximum(inputs - high, low - inputs)
+            inputs == plan.operating_point.input, 0, np.maximum(inputs - high, low - inputs) - slack
         )
 
     needed = u

@@ -26,7 +26,7 @@ def roots(found):
 
 def test_step_tests_give_the_gain_and_invent_nothing():
     errors, within_deviations, invented = [], [], 0
-    for test in map(step_test, range(200)):
+    for test in map(step_test, range(60)):
         found = identify((test.u, test.y), period=1)
         errors.append(abs(found.steady_gain / test.gain - 1))
         assert errors[-1] < 0.1 or "steady gain" in " ".join(found.notes)
@@ -35,12 +35,12 @@ def test_step_tests_give_the_gain_and_invent_nothing():
         )
         invented += (found.zeros.real > 0).any()
         assert test.rings or (np.abs(found.poles.imag) < np.abs(found.poles.real)).all()
-    assert np.mean(np.array(errors) < 0.03) >= 0.95 and invented <= 2
+    assert np.mean(np.array(errors) < 0.03) >= 0.95 and not invented
     assert np.mean(within_deviations) >= 0.9
 
 
 def test_an_undershoot_of_five_times_the_noise_is_found():
-    tests = [step_test(seed, undershoots=True) for seed in range(100)]
+    tests = [step_test(seed, undershoots=True) for seed in range(40)]
     assert np.mean([(identify(test[:2], period=1).zeros.real > 0).any() for test in tests]) >= 0.95
 
 

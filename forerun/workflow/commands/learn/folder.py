@@ -13,10 +13,12 @@ import numpy as np
 
 from forerun.arrays import Floats
 from forerun.errors import InputError
+from forerun.files.learned_for import path_beside
 from forerun.saving import check_writable, locked, refusing, replacing
 from forerun.workflow.experiments.overrides import leaves
 
 _FORMAT_VERSION = 1
+_KEYS = ("next_keys", "best_keys")
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,10 @@ class Trial:
 
 @dataclass
 class State:
-    """All that is needed to go on. `setup` and `signature` tell one experiment from another."""
+    """All that is needed to go on. `setup` and `signature` tell one experiment from another.
+
+    Of a fitted model or gains, the keys are those that make the experiment give each tape.
+    """
 
     setup: dict[str, Any]
     signature: Floats
@@ -54,6 +59,11 @@ class State:
     best_tape: Floats
     trials: list[Trial] = field(default_factory=list)
     runs: int = 0
+    next_keys: dict[str, Any] = field(default_factory=dict)
+    best_keys: dict[str, Any] = field(default_factory=dict)
+
+    def go_back(self) -> None:
+        self.next_tape, self.next_keys = self.best_tape, self.best_keys
 
     @property
     def best(self) -> Trial | None:
@@ -108,6 +118,7 @@ class LearningFolder:
 
     def save(self, state: State) -> None:
         facts = {"format_version": _FORMAT_VERSION, "setup": state.setup, "runs": state.runs}
+        facts |= {key: getattr(state, key) for key in _KEYS}
         with replacing(self._state) as partial, partial.open("wb") as file:
             np.savez(
                 file,
@@ -128,8 +139,11 @@ class LearningFolder:
                 if facts["format_version"] != _FORMAT_VERSION:
                     raise ValueError
                 arrays = [file[key] for key in ("signature", "next_tape", "best_tape")]
+            keys = [dict(facts.get(key, {})) for key in _KEYS]
             trials = [Trial(**trial) for trial in facts["trials"]]
-            return State(facts["setup"], arrays[0], arrays[1], arrays[2], trials, facts["runs"])
+            return State(
+                facts["setup"], arrays[0], arrays[1], arrays[2], trials, facts["runs"], *keys
+            )
         except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
             raise InputError(
                 f"{self._state} is damaged, or of another version. Learn anew from {self.experiment}."
@@ -168,7 +182,7 @@ class LearningFolder:
             partial.write_text("\n".join(lines) + "\n", encoding="ascii")
 
     def _own_files(self) -> list[Path]:
-        named = [self._state, self.tape, self.experiment]
+        named = [self._state, self.tape, path_beside(self.tape), self.experiment]
         return [f for f in named if f.exists()] + sorted(
             self.path.glob("trial-[0-9][0-9][0-9]*.h5")
         )

@@ -2,13 +2,16 @@
 
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from forerun.arrays import Floats
+from forerun.arrays import Complexes, Floats
 from forerun.errors import DesignError, InputError
-from forerun.offline_design.learning import (
+from forerun.offline_design.learning.cycles import cycle_ticks, repeats, seamless
+from forerun.offline_design.learning.process import Spectra, process_sensitivity
+from forerun.offline_design.learning.tape_update import (
     FADE,
     Learner,
     TrialWindow,
@@ -16,8 +19,9 @@ from forerun.offline_design.learning import (
     fade,
     learning_lead,
 )
+from forerun.offline_design.model import Model
 from forerun.offline_design.single_output import axis_loop, axis_mixing
-from forerun.plan import Feedforward, Limits, Plan, Tape, TapePlayer
+from forerun.plan import Double, Feedforward, Limits, Plan, Tape, TapePlayer
 from forerun.recording.samples import Samples
 from forerun.runtime.simulation import simulate_plan
 from forerun.units import ticks_covering, with_unit
@@ -30,6 +34,8 @@ from forerun.workflow.planning.planner import Planner
 _MOST_TICKS = 1_000_000
 # Shares of the travel: what the model may have left after settling, and what the rig may.
 _SETTLED, _ARRIVED = 1e-5, 0.02
+# Of the largest input: small enough for a law to be linear, and large beside rounding.
+_PULSE = 1e-4
 
 
 class TrialPlanner:
@@ -37,19 +43,24 @@ class TrialPlanner:
 
     Attributes:
         designed: The experiment's own plan.
-        output: The one that is tracked, counted from 0.
+        outputs: Those that are tracked, counted from 0.
+        travel: How far each of them goes; for one that stands still, the furthest of the others.
         first_tick: Early enough for the preactuation that a correction needs.
         initial: The first trial's tape: the input that the experiment's method gives.
-        tolerance: How far from its start the plant may be left.
+        tolerance: How far from its start each may be left.
+        cycle: The ticks after which the reference and every tape repeat, or 0.
+        tape_rows: How many rows of a tape are kept. With a cycle, the last of them are one.
+        process: From the feedforward to the tracked outputs, as `Learner` takes it.
+        directions: How a correction may be spread over the inputs, likewise.
+        notes: What the user should know.
     """
 
     def __init__(self, experiment: Experiment, cutoff: float | None) -> None:
         _require_repeatable(experiment)
         planner = Planner(experiment)
-        direction = axis_mixing(planner.model, experiment.feedback.mixing)[:, 0]
-        loop = axis_loop(planner.model, direction, [planner.model.tracked_outputs[0]])
+        self.experiment, self.model = experiment, planner.model
         self.designed = plan = Adviser(planner).plan()
-        period, end, self.output = plan.period, plan.end_tick, int(plan.tracked_outputs[0])
+        period, end, self.outputs = plan.period, plan.end_tick, plan.tracked_outputs
         if not plan.shaper.is_idle:
             raise InputError("[reference] learning needs a reference that is known ahead.")
         if end - plan.first_tick > _MOST_TICKS:
@@ -62,32 +73,112 @@ class TrialPlanner:
         self._nominal = nominal_double(plan.double, planner.model)
         self._limits = plan.limits.around(plan.operating_point)
         self._margins = plan.findings["margins"]
-        twice = plan.reference(np.arange(2 * end) * period)[:, self.output]
-        self.cutoff = cutoff or default_cutoff(twice, period, self._margins["crossover_hz"] or 0)
+        self.tracked_reference = plan.reference.mixed(np.eye(plan.outputs)[self.outputs])
+        twice = self.tracked_reference(np.arange(2 * end) * period)
+        moving, crossover = (
+            [r for r in twice.T if r.any()] or twice.T,
+            self._margins["crossover_hz"],
+        )
+        self.cutoff = cutoff or max(default_cutoff(r, period, crossover or 0) for r in moving)
         r = twice[:end]
-        self._travel = float(np.abs(r).max())
-        guard = float(plan.limits.start_error[self.output])
-        own = experiment.limits.start_error is not None
-        self.tolerance = guard if own or not self._travel else min(guard, _ARRIVED * self._travel)
+        travel = np.abs(r).max(axis=0)
+        self._travel = np.where(travel > 0, travel, travel.max())
+        self.travel = np.where(self._travel > 0, self._travel, 1.0)
+        self.tolerance = plan.limits.start_error[self.outputs]
+        if experiment.limits.start_error is None and travel.any():
+            self.tolerance = np.minimum(self.tolerance, _ARRIVED * self._travel)
 
+        self.directions, loop = self._directions()
         lead = min(
             ticks_covering(learning_lead(loop, self.cutoff), period), 10 * end, _MOST_TICKS // 4
         )
         allowed = experiment.feedforward.preactuation
         early = lead if allowed is None else min(lead, math.floor(allowed / period + 1e-9))
         self.first_tick = min(plan.first_tick, -early)
-        self.window = TrialWindow(end - self.first_tick, max(lead, end // 10, 8))
+        self.window = window = TrialWindow(end - self.first_tick, max(lead, end // 10, 8))
+        self.cycle = cycle_ticks(self.tracked_reference, period, end)
+        # Where there is room, the seam lies within the experiment, whose error then shows it.
+        early = self.cycle * (cycle_ticks(self.tracked_reference, period, end - 2 * self.cycle) > 0)
+        self.tape_rows = (
+            window.judged - early if self.cycle else window.judged + plan.limits.ramp_ticks
+        )
         self._plan_the_way_back(r, needed=plan.driver.kind != "sim" and not plan.start)
-        self.initial = self._input[: self.window.ticks]
+        self.initial = self.repeating(self._input[: window.ticks])
+        self.notes = list(self._notes())
+        points = Spectra(window.ticks).points
+        self.process = (
+            self._pulsed() if plan.law else process_sensitivity(self.model, plan.feedback, points)
+        )
         self.learner = Learner(
-            planner.model,
-            plan.feedback,
-            direction,
+            self.process,
+            self.directions,
             self._limits,
             self.initial,
-            self.window,
-            self.cutoff,
+            window,
+            self.cutoff * period,
+            period,
         )
+
+    def tape_of(self, experiment: Experiment) -> Floats:
+        """The tape that plays another experiment's feedforward, for the same reference."""
+        planner = Planner(experiment)
+        plan = Adviser(planner).plan()
+        double = nominal_double(plan.double, planner.model)
+        return self._handed_back(self._input_of(plan, double, self.window.ticks))
+
+    def repeating(self, tape: Floats) -> Floats:
+        return self._handed_back(seamless(tape, self.tape_rows, self.cycle)) if self.cycle else tape
+
+    def _handed_back(self, tape: Floats) -> Floats:
+        """Blended, at the window's end, into the input that takes the plant back."""
+        window = self.window
+        weights = fade(window.ticks, window.judged + window.run_out, window.run_out)[:, None]
+        return np.where(
+            weights == 1, tape, weights * tape + (1 - weights) * self._input[: window.ticks]
+        )
+
+    def _directions(self) -> tuple[Floats, Model]:
+        """How corrections are spread over the inputs, and the plant as they meet it."""
+        model, mixing = self.model, self.experiment.feedback.mixing
+        if len(self.outputs) > 1:
+            is_spare = mixing is not None and model.inputs > len(self.outputs)
+            return axis_mixing(model, mixing) if is_spare else np.eye(
+                model.inputs
+            ), model.tracked_part
+        directions = axis_mixing(model, mixing)
+        return directions, axis_loop(model, directions[:, 0], self.outputs.tolist())
+
+    def _pulsed(self) -> Complexes:
+        """The process sensitivity under the user's law, from small pulses into the model at rest."""
+        plan, spectra = self.designed, Spectra(self.window.ticks)
+        size, still = _PULSE * (np.abs(self.initial).max() or 1.0), Waveform.of([], plan.outputs)
+
+        def answer(pulse: Floats) -> Floats:
+            player = Feedforward("tape", TapePlayer(Tape(pulse[None], 0)))
+            rest = replace(plan, first_tick=0, end_tick=spectra.size, reference=still)
+            y = self._on_the_model(replace(rest, feedforwards=(player,), changes=())).y
+            return np.pad(y[:, self.outputs], ((0, spectra.size - len(y)), (0, 0)))
+
+        answers = np.dstack([answer(size * pulse) for pulse in np.eye(plan.inputs)])
+        answers = (answers - answer(np.zeros(plan.inputs))[:, :, None]) / size
+        if not np.isfinite(answers).all() or not answers.any(axis=(0, 2)).all():
+            raise DesignError(
+                "[feedback] law is not part of the learning's model: under it, a small pulse into "
+                "the resting plant gives no steady answer. Learn with a PID, a cascade or a controller."
+            )
+        return spectra.of(answers)
+
+    def _notes(self) -> Iterator[str]:
+        if self.designed.law:
+            yield (
+                "[feedback] law is in the learning's model only as it answers a small pulse at rest. "
+                "Where it limits or switches, it is not, and the error may grow."
+            )
+        if repeats(self.tracked_reference) and not self.cycle:
+            yield (
+                "The reference repeats, but not twice within the duration in a whole number of ticks, "
+                "so a tape ends with the trial. Lengthen [loop] duration, or change the period."
+            )
 
     def plan(self, tape: Floats, run: int = 0) -> Plan:
         """The trial that plays `tape`. On the double, each `run` has noise of its own."""
@@ -123,11 +214,11 @@ class TrialPlanner:
             if len(samples) < self._ticks or _is_gentle(samples, turn, limits):
                 break
             back *= 2
-        y = np.abs(samples.y[:, self.output])
+        y = np.abs(samples.y[:, self.outputs])
         if self.designed.stop:  # which is the way back
             self._ticks = turn
-        elif len(y) == self._ticks and y[-1] <= self.tolerance / 2:
-            moving = np.flatnonzero(y > _SETTLED * self._travel).max(initial=0)
+        elif len(y) == self._ticks and (y[-1] <= self.tolerance / 2).all():
+            moving = np.flatnonzero((y > _SETTLED * self._travel).any(axis=1)).max(initial=0)
             self._ticks = max(int(moving), len(self._input) + back // 4)
         elif needed:
             raise DesignError(
@@ -139,51 +230,60 @@ class TrialPlanner:
 
     def _fade_out(self, r: Floats, back: int) -> None:
         """Set the reference and the first tape, which reach 0 `back` ticks after the window."""
-        plan, period, judged = self.designed, self._period, self.window.judged
-        turn = self.first_tick + self.window.ticks
-        own = self._on_the_model(replace(plan, first_tick=self.first_tick, end_tick=turn + back))
-        rows = own.u if plan.feedforwards[0].drives_setpoint else own.u_ff
+        plan, period = self.designed, self._period
+        turn, ticks = self.first_tick + self.window.ticks, self.window.ticks + back
         reference = plan.reference.unrolled((turn + back) * period)
-        last = max(np.flatnonzero(rows.any(axis=1)).max(initial=0), judged - 1)
-        if not self._may_run_on(r, back):
+        self._runs_on = self._may_run_on(r, back)
+        if not self._runs_on:
             stop = (plan.end_tick - 0.5) * period
-            held = Waveform.constant(r[-1] * np.eye(plan.outputs)[self.output], stop).segments()
+            held = Waveform.constant(r[-1] @ np.eye(plan.outputs)[self.outputs], stop).segments()
             reference = Waveform.of(
                 [s for s in reference.segments() if s.start < stop] + held, plan.outputs
             )
-            last = judged - 1
-        ticks = self.window.ticks + back
-        # A tape that ends with the experiment is held, not dropped.
-        kept = rows[: last + 1] if last <= judged + plan.limits.ramp_ticks + 1 else rows
-        rows = np.pad(kept, ((0, ticks - len(kept)), (0, 0)), mode="edge")
+        rows = self._input_of(plan, self._nominal, ticks)
         self._input = rows * fade(ticks, self.window.ticks, back)[:, None]
         self._reference = _faded(reference, turn * period, back * period)
+
+    def _input_of(self, plan: Plan, double: Double, ticks: int) -> Floats:
+        """What the plan's feedforward gives for so many ticks of a trial."""
+        first, judged = min(plan.first_tick, self.first_tick), self.window.judged
+        played = replace(plan, first_tick=first, end_tick=self.first_tick + ticks)
+        own = self._on_the_model(played, double)[self.first_tick - first :]
+        rows = own.u if plan.feedforwards[0].drives_setpoint else own.u_ff
+        last = max(np.flatnonzero(rows.any(axis=1)).max(initial=0) * self._runs_on, judged - 1)
+        # A tape that ends with the experiment is held, not dropped.
+        kept = rows[: last + 1] if last <= judged + plan.limits.ramp_ticks + 1 else rows
+        return np.pad(kept, ((0, ticks - len(kept)), (0, 0)), mode="edge")
 
     def _may_run_on(self, r: Floats, back: int) -> bool:
         """Whether the reference goes on beyond the duration, or else is held where it rests."""
         plan, ticks = self.designed, 2 * self.window.run_out + back
-        ahead = plan.reference((plan.end_tick + np.arange(ticks)) * plan.period)[:, self.output]
-        faded = ahead * fade(ticks, ticks - back, back)
-        low, high, slack = faded.min(), faded.max(), 0.05 * self._travel
-        if r.min(initial=0) - slack <= low and high <= r.max(initial=0) + slack:
+        ahead = self.tracked_reference((plan.end_tick + np.arange(ticks)) * plan.period)
+        faded = ahead * fade(ticks, ticks - back, back)[:, None]
+        low, high, slack = faded.min(axis=0), faded.max(axis=0), 0.05 * self._travel
+        is_new = (low < r.min(axis=0, initial=0) - slack) | (
+            high > r.max(axis=0, initial=0) + slack
+        )
+        if not is_new.any():
             return True
-        if np.ptp(r[-2:]) <= 1e-9 * self._travel:
+        if (np.ptp(r[-2:], axis=0) <= 1e-9 * self._travel).all():
             return False
-        allowed = self._limits.output_range[:, self.output]
-        is_fenced = np.isfinite(allowed).all() or not plan.driver.hardware
-        if is_fenced and allowed[0] <= low and high <= allowed[1]:
+        allowed = self._limits.output_range[:, self.outputs]
+        is_fenced = np.isfinite(allowed).all(axis=0) | (not plan.driver.hardware)
+        if not (unsafe := is_new & ~(is_fenced & (allowed[0] <= low) & (high <= allowed[1]))).any():
             return True
+        low, high = low[unsafe.argmax()], high[unsafe.argmax()]
         raise DesignError(
             "[reference] is still moving when the duration ends, and a trial would have to follow it "
             f"on, between {low:.3g} and {high:.3g}, before it could turn back. Let it end at rest, "
             "or give [limits] output room for that."
         )
 
-    def _on_the_model(self, plan: Plan) -> Samples:
+    def _on_the_model(self, plan: Plan, double: Double | None = None) -> Samples:
         """As deviations from the operating point."""
         free = replace(
             plan.reference_only,
-            double=self._nominal,
+            double=double or self._nominal,
             limits=Limits.none(plan.inputs, plan.outputs),
             operating_point=self._nominal.operating_point,
         )

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from forerun.arrays import Floats
-from forerun.errors import DeviceError
+from forerun.errors import DesignError, DeviceError
+from forerun.recording.reader import Recording
 from forerun.recording.samples import Samples
 from forerun.runtime.result import Result, Tally
 from forerun.runtime.simulation import simulate_plan
@@ -17,6 +18,7 @@ from forerun.runtime.stop_signals import noting_signals
 from forerun.units import with_unit
 from forerun.workflow.commands.learn.folder import LearningFolder, State, Trial
 from forerun.workflow.commands.learn.trial_plan import TrialPlanner
+from forerun.workflow.commands.learn.updates import Step, TapeUpdate, Update
 from forerun.workflow.commands.run import run_observed
 
 _GO_ON = "Bring the plant to its start, unless [start] does, and go on with --resume."
@@ -47,22 +49,23 @@ def has_grown(errors: Sequence[float]) -> bool:
 @dataclass
 class TrialRunner:
     planner: TrialPlanner
+    update: Update
     folder: LearningFolder
     state: State
     real_time: bool
     retries: int
     progress: Callable[[str], None]
 
-    def run_trial(self, keep_best: Callable[[Trial], None]) -> None:
+    def run_trial(self, keep: Callable[[], None]) -> None:
         """Run the next trial, learn from it, and save. Raise Ended if there must be no other."""
-        state, planner, number = self.state, self.planner, len(self.state.trials) + 1
+        state, number = self.state, len(self.state.trials) + 1
         result, path, repeats = self._unspoilt_run(number)
         samples, tape, own = result.signals, state.next_tape, self._judged(result)
-        # Gaps after the experiment's own ticks are bridged: nothing there is kept.
-        seen = np.isfinite(samples.error[:, planner.output])
-        ticks = planner.first_tick + np.arange(planner.window.ticks)
-        error = np.interp(ticks, samples.tick[seen], samples.error[seen, planner.output])
-        state.next_tape, limited = planner.learner.improve(tape, error)
+        try:
+            step, failure = self.update.after(tape, [*self._remembered(), samples]), ""
+        except DesignError as error:
+            step, failure = Step(tape, state.next_keys), str(error)
+        keys, (state.next_tape, state.next_keys, limited) = state.next_keys, step
         tally = Tally(result.plan, timed=False)
         tally.add(own)
         trial = Trial(
@@ -75,13 +78,12 @@ class TrialRunner:
         )
         state.trials.append(trial)
         if state.best is trial:
-            state.best_tape = tape
+            state.best_tape, state.best_keys = tape, keys
         grew = has_grown([each.rms_error for each in state.trials])
         if grew:
-            state.next_tape = state.best_tape
+            state.go_back()
         self.folder.save(state)
-        if state.best is trial:
-            keep_best(trial)
+        keep()
         errors = (with_unit(each["max_error"], each["unit"]) for each in trial.by_output)
         self.progress(f"trial {number}: largest error {', '.join(errors)}")
 
@@ -89,9 +91,11 @@ class TrialRunner:
         if grew:
             raise Ended(
                 "error_grew",
-                f"The error grew in trial {number}, so the best tape is kept. Either only noise is "
-                f"left, or the model is too far off below {with_unit(planner.cutoff, 'Hz')}: then "
-                "give a lower --cutoff, or identify the plant again.",
+                f"The error grew in trial {number}, so the best trial is kept. {self._why_it_grew()}",
+            )
+        if failure:
+            raise Ended(
+                "no_design", f"Nothing can be designed from what trial {number} showed. {failure}"
             )
         if limited and np.array_equal(state.next_tape, tape):
             raise Ended(
@@ -100,6 +104,26 @@ class TrialRunner:
                 "smaller, or raise the limit.",
             )
 
+    def _remembered(self) -> list[Samples]:
+        """The latest trials that the next update needs besides its own. They outlast a resumption."""
+        if not (count := self.update.memory - 1):
+            return []
+        paths = [self.folder.path / trial.recording for trial in self.state.trials[-count:]]
+        return [Recording(path).signals for path in paths if path.is_file()]
+
+    def _why_it_grew(self) -> str:
+        if self.planner.designed.law:
+            return "[feedback] law is not in the learning's model where it limits or switches."
+        if not isinstance(self.update, TapeUpdate):
+            return (
+                "Either only noise is left, or the plant is unlike what is fitted: try --fit tape."
+            )
+        return (
+            "Either only noise is left, or the model is too far off below "
+            f"{with_unit(self.planner.cutoff, 'Hz')}: then give a lower --cutoff, or identify the "
+            "plant again."
+        )
+
     def _unspoilt_run(self, number: int) -> tuple[Result, Path, int]:
         for repeats in range(self.retries + 1):
             path = self.folder.recording(number)
@@ -107,7 +131,7 @@ class TrialRunner:
                 result = self._run(path)
             if result.fault:
                 if result.stop_reason in _FAULTS_OF_A_TAPE:
-                    self.state.next_tape = self.state.best_tape
+                    self.state.go_back()
                 self.folder.save(self.state)
                 message = f"Trial {number} tripped. {result.message}"
                 raise Ended(result.stop_reason, message, fault=True)
@@ -129,7 +153,7 @@ class TrialRunner:
         )
 
     def _run(self, path: Path) -> Result:
-        plan = self.planner.plan(self.state.next_tape, self.state.runs)
+        plan = self.update.plan(self.state.next_tape, self.state.next_keys, self.state.runs)
         try:
             if self.real_time or plan.driver.kind != "sim":
                 result = run_observed(plan, path, confirm=bool)  # asked and warned before trial 1
@@ -154,24 +178,25 @@ class TrialRunner:
         waking = min(int(is_stale.argmin()), _WAKING_TICKS)
         if stale := is_stale[waking:].sum():
             return f"{stale} stale reading(s)"
-        start = abs(own.y[waking, self.planner.output] - self._rest)
-        end = abs(_final_output(samples.y[:, self.planner.output]) - self._rest)
-        if self._begins_where_it_ended and start > self.planner.tolerance > end:
-            return f"a start {self._shown(start)} off"
+        start = np.abs(own.y[waking, self.planner.outputs] - self._rest)
+        end = np.abs(_final_output(samples.y[:, self.planner.outputs]) - self._rest)
+        is_off = (start > self.planner.tolerance) & (self.planner.tolerance > end)
+        if self._begins_where_it_ended and is_off.any():
+            return f"a start {self._shown(start, int(is_off.argmax()))} off"
         return ""
 
     def _require_return(self, samples: Samples) -> None:
-        y = samples.y[np.isfinite(samples.y[:, 0]), self.planner.output]
+        y = samples.y[np.isfinite(samples.y[:, 0])][:, self.planner.outputs]
         if not self._begins_where_it_ended or not len(y):
             return
         # Without an integrator, a steady load leaves the plant where it also began.
-        away = min(abs(_final_output(y) - start) for start in (self._rest, y[0]))
-        if away > self.planner.tolerance:
+        away = np.minimum(*(np.abs(_final_output(y) - start) for start in (self._rest, y[0])))
+        for axis in np.flatnonzero(away > self.planner.tolerance).tolist():
             raise Ended(
                 "not_returned",
-                f"The plant came to rest {self._shown(away)} from its start, beyond "
-                f"{self._shown(self.planner.tolerance)}. {_GO_ON} Integral action would help, and "
-                "[limits] start_error sets the tolerance.",
+                f"The plant came to rest {self._shown(away, axis)} from its start, beyond "
+                f"{self._shown(self.planner.tolerance, axis)}. {_GO_ON} Integral action would help, "
+                "and [limits] start_error sets the tolerance.",
                 fault=True,
             )
 
@@ -180,18 +205,19 @@ class TrialRunner:
         return result.signals[(planner.first_tick <= ticks) & (ticks < planner.designed.end_tick)]
 
     @property
-    def _rest(self) -> float:
-        return float(self.planner.designed.operating_point.output[self.planner.output])
+    def _rest(self) -> Floats:
+        return self.planner.designed.operating_point.output[self.planner.outputs]
 
     @property
     def _begins_where_it_ended(self) -> bool:
         return self.planner.designed.driver.kind != "sim" and not self.planner.designed.start
 
-    def _shown(self, error: float) -> str:
-        return with_unit(error, self.planner.designed.output_units[self.planner.output])
+    def _shown(self, distances: Floats, axis: int) -> str:
+        unit = self.planner.designed.output_units[self.planner.outputs[axis]]
+        return with_unit(float(distances[axis]), unit)
 
 
-def _final_output(y: Floats) -> float:
+def _final_output(y: Floats) -> Floats:
     """The mean of the last hundredth of the readings, which takes out their noise."""
-    y = y[np.isfinite(y)]
-    return float(y[-(len(y) // 100 + 1) :].mean())
+    y = y[np.isfinite(y[:, 0])]
+    return np.asarray(y[-(len(y) // 100 + 1) :].mean(axis=0))

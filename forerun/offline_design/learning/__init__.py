@@ -1,0 +1,1 @@
+"""What is learned from repeated trials: a tape, a better model, or feedforward gains."""
