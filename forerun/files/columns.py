@@ -84,8 +84,10 @@ class DataTable:
         """Where the time is in `values`, from 0: by its heading, or else a first one that rises."""
         if named := self._time_columns():
             return next((index for index in named if index not in self.remarks), named[0])
-        if self.has_scope_axis or (len(self.names) > 1 and headings.seconds_in(self.units[0])):
+        if len(self.names) > 1 and headings.seconds_in(self.units[0]):
             return 0
+        if (index := self.scope_axis) is not None:
+            return index
         if any(self.names) or self.clock or len(self.names) < 2:
             return None
         steps = np.diff(self.values[:, 0])
@@ -94,12 +96,13 @@ class DataTable:
         return 0 if len(steps) and (steps > 0).mean() >= 0.75 else None
 
     @property
-    def has_scope_axis(self) -> bool:
-        """Whether a bare X before an oscilloscope's channels is the time."""
-        first, *others = self.names
-        if (first.lower(), self.units[0]) != ("x", "") or self.clock or self._time_columns():
-            return False
-        return bool(others) and all(map(headings.is_channel, others)) and self._could_be_time(0)
+    def scope_axis(self) -> int | None:
+        """Where a bare X is that is the time, as it stands beside an oscilloscope's channels."""
+        if self.clock or self._time_columns() or not any(map(headings.is_channel, self.names)):
+            return None
+        pairs = enumerate(zip(self.names, self.units, strict=True))
+        bare = (index for index, (name, unit) in pairs if name.lower() == "x" and not unit)
+        return next(filter(self._could_be_time, bare), None)
 
     def passed_over(self, used: Sequence[int]) -> str:
         """Words for a column that could be the time, where the table is taken to have none."""

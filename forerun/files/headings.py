@@ -60,7 +60,7 @@ def is_index(name: str, unit: str) -> bool:
 
 
 def is_channel(name: str) -> bool:
-    return bool(re.fullmatch(r"(?i)(c|ch|chan|channel|math|ref|d)[ _]?(\d+|[a-d])|math", name))
+    return bool(re.fullmatch(r"(?i)(ch|chan|channel)[ _]?(\d+|[a-d])", name))
 
 
 def is_unit(text: str) -> bool:

@@ -54,7 +54,8 @@ def _parse(path: Path, lines: list[str], decimal: str | None, separator: str) ->
     separator = separator or _separator(head, sample, decimal)
     head = [line for line in head if not re.match(r'(?i)"?sep=', line.text)]
     layout = _usual_layout(sample, separator)
-    if not layout:
+    # The names alone, as in "CH 1,CH 2", would pass for a row of words and numbers.
+    if not layout or (len(filled) == 1 and not all(layout)):
         raise InputError(
             f"{path}: holds no rows of numbers. Expected columns of plain numbers, separated by "
             "commas, semicolons, tabs or spaces."

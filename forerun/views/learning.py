@@ -29,7 +29,9 @@ def outputs_by_trial(learning: Learning) -> list[list[Channel]]:
 def _learned_rows(learning: Learning) -> Rows:
     if learning.tape:
         return [("cutoff", with_unit(learning.cutoff, "Hz")), ("tape", str(learning.tape))]
-    numbers = {key.partition(".")[2]: value for key, value in learning.fitted.items()}
+    numbers = {
+        key.partition(".")[2]: v for key, v in learning.fitted.items() if key != "plant.gain"
+    }
     return [(key, f"{v:.6g}") for key, v in numbers.items() if isinstance(v, float) and v]
 
 

@@ -127,6 +127,7 @@ def test_micro_survives_every_encoding(table, encoding):
         ("t,u_mv\n0,1\n1,2\n", "proper case"),
         ("t,y [¦Ìm]\n0,1\n1,2\n", "proper case"),
         ("t,u\n", "no rows of numbers"),
+        ("X,CH 1 (V),CH 2 (V)\n", "no rows of numbers"),
         ("", "no rows of numbers"),
         (LVM + (SEGMENT + "\t0,5\n") * 2, "cannot be joined"),
     ],

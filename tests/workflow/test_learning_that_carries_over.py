@@ -223,7 +223,9 @@ def test_a_cascade_and_an_imported_controller_are_in_the_learnings_model(name):
 
 @pytest.mark.parametrize("fit", ["tape", "gains"])
 def test_both_axes_of_a_gantry_are_learned(fit):
-    found = learn("gantry", fit=fit, trials=4, cutoff=300, overrides={"driver.input_gain": [1.05, 0.93]})
+    found = learn(
+        "gantry", fit=fit, trials=4, cutoff=300, overrides={"driver.input_gain": [1.05, 0.93]}
+    )
     first, last = ([each["max_error"] for each in found.trials[i].by_output] for i in (0, -1))
     assert (np.array(last) < np.array(first) / 200).all()
     assert error(found.experiment) < first[0] / 200

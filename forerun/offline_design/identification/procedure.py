@@ -156,6 +156,7 @@ def _deviations(plant: Plant, structure: ModelStructure, response: Response) -> 
     spreads = response.likelihood(predicted)[1]
     is_free = sections.lower < sections.upper
     slopes = real_rows(sections.slopes(sections.start) * is_free / spreads[:, None])
+    slopes = np.vstack([slopes, np.abs(slopes).max() * sections.idle_directions()])
     # Lines that share data, or a fault of the model, have like errors, and count for fewer.
     errors = (response.value - predicted) / spreads
     likeness = (

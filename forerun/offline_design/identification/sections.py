@@ -77,6 +77,11 @@ class Sections:
         by_delay = -(terms * self._s).sum(axis=0)
         return np.vstack([self._signs[:, None] * shares.sum(axis=1), by_delay]).T
 
+    def idle_directions(self) -> Floats:
+        """Rows along which only the share of the gain that each numerator's section has changes."""
+        of_section = np.append(self._rows, -1) == np.arange(1, self._count)[:, None]
+        return np.asarray(of_section * self.start)
+
     def plant(self, parameters: Floats) -> Plant:
         table = self._filled(parameters)
         roots = [np.roots(row) * self._top for row in table]

@@ -55,7 +55,7 @@ def _read_file(table: File, rest: Floats) -> tuple[Floats | None, Floats]:
         )
     if times is None and not table.interval:
         read.warn_of_unused_time(table.columns)
-    if times is None or (table.interval and read.has_scope_axis):
+    if times is None or (table.interval and read.scope_axis is not None):
         return None, values
     if table.interval:
         raise InputError(f"{table.file}: has times of its own. Remove interval.")

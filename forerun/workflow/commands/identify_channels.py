@@ -66,6 +66,9 @@ def table_columns(
                 named[place], others = found, [index for index in others if index not in found]
     note, missing = "", [each for each in named if not each]
     if len(missing) == len(others):
+        if len(others) == 2 and instrument is not None and _follows(table, others, instrument):
+            others.reverse()
+            note = f"{table.label(others[1])} follows the instrument, and is taken as the output."
         named = [each or [others.pop(0)] for each in named]
     elif len(missing) == 2:
         held = [index for index in others if _moves_in_steps(table, index)]
@@ -98,6 +101,14 @@ def _indices(
     if len(set(found)) < len(found):
         raise InputError(f"--{letter} names one channel twice. Remove one.")
     return found
+
+
+def _follows(table: DataTable, pair: list[int], instrument: str | int) -> bool:
+    """Whether the first is a position on its reference: near that, and smoother than the other."""
+    y, u, r = (table.timed(index)[1] for index in (*pair, table.index(instrument)))
+    if len(y) != len(r) or (y - r).std() >= 0.1 * r.std():
+        return False
+    return bool(5 * np.diff(y).std() * u.std() < np.diff(u).std() * y.std())
 
 
 def _moves_in_steps(table: DataTable, index: int) -> bool:

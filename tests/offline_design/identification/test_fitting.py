@@ -55,6 +55,17 @@ def test_a_random_plant_is_found_as_well_as_its_noise_allows(order, zeros, delay
     assert found.validation.median == pytest.approx(NOISE * np.sqrt(np.log(2)), rel=0.3)
 
 
+def test_the_deviations_are_those_of_repeated_measurements():
+    true = random_plant(4, 3, 0)
+    fits = [
+        identify((HERTZ, measured(true, seed)), order=4, zeros=3, delay=0) for seed in range(12)
+    ]
+    scatter = np.std([[found.gain, found.steady_gain, *found.poles.imag] for found in fits], axis=0)
+    told = fits[0].deviations
+    ratios = np.array([told.gain, told.steady_gain.item(), *told.poles.imag]) / scatter
+    assert (ratios > 0.5).all() and (ratios < 2).all()
+
+
 def test_the_order_and_the_zeros_are_chosen():
     found = identify((HERTZ, measured(random_plant(6, 3, 1e-3))))
     assert (len(found.poles), len(found.zeros)) == (6, 3)
