@@ -119,7 +119,7 @@ def test_learning_lowers_the_tracked_error_under_feedback_on_both():
 
 
 def test_tuning_closes_the_loop_on_the_tracked_output():
-    tuning = forerun.tune("cascaded-servo", "tuned.toml", bandwidth=10)
+    tuning = forerun.tune("cascaded-servo", "tuned.toml", bandwidth=10, cascade=False)
     assert "cascade" not in load_tables("tuned.toml")["feedback"]
     margins = forerun.design("tuned.toml").findings["margins"]
     assert margins["phase_margin_deg"] == pytest.approx(tuning.margins.phase_margin_deg)
