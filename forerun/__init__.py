@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from forerun.workflow.commands.compare import compare
     from forerun.workflow.commands.design import design, simulate
     from forerun.workflow.commands.export import export
+    from forerun.workflow.commands.generate import generate
     from forerun.workflow.commands.identify import identify
     from forerun.workflow.commands.learn import learn
     from forerun.workflow.commands.run import run
@@ -50,6 +51,7 @@ __all__ = [
     "design",
     "error_responses",
     "export",
+    "generate",
     "identify",
     "learn",
     "report",
@@ -72,6 +74,7 @@ _HOMES = {
     "design": "workflow.commands.design",
     "error_responses": "offline_design.transfer",
     "export": "workflow.commands.export",
+    "generate": "workflow.commands.generate",
     "identify": "workflow.commands.identify",
     "learn": "workflow.commands.learn",
     "report": "views.report",

@@ -18,7 +18,7 @@ from forerun.version import __version__
 COMMANDS = {
     "Start": ("init", "doctor", "schema"),
     "Design": ("identify", "tune", "design", "compare", "simulate", "sweep"),
-    "Run": ("check", "run", "learn", "plant"),
+    "Run": ("check", "run", "learn", "plant", "generate"),
     "Watch": ("monitor", "ctl", "report", "export"),
 }
 

@@ -14,9 +14,9 @@ from forerun.plan.players import gain_columns
 from forerun.waveform import Waveform
 
 # The shaper's lags never quite come to rest, so below this share of their top speed they count so.
-_ARRIVED = 1e-3
+ARRIVED = 1e-3
 # Of a step each tick: slower than any move's top speed, and far above what the last has left.
-_CRAWL = 1e-6
+CRAWL = 1e-6
 
 
 class Gains(Struct):
@@ -66,10 +66,10 @@ def _shaped_velocity(gains: Gains, shaper: Shaper, channel: int) -> float:
         shaper.held[channel] - gains.held[channel],
     )
     if step and shaper.measured[channel] < 0:  # a new move, which may be far smaller than the last
-        gains.top_speed[channel] = max(abs(velocity), _CRAWL * abs(step) / shaper.period)
+        gains.top_speed[channel] = max(abs(velocity), CRAWL * abs(step) / shaper.period)
     gains.held[channel] = shaper.held[channel]
     gains.top_speed[channel] = max(gains.top_speed[channel], abs(velocity))
-    return velocity if abs(velocity) > _ARRIVED * gains.top_speed[channel] else 0.0
+    return velocity if abs(velocity) > ARRIVED * gains.top_speed[channel] else 0.0
 
 
 @compiled_apart

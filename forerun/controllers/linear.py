@@ -38,6 +38,16 @@ def build_matrix(matrix: Floats) -> Matrix:
     return Matrix(rows=len(padded), columns=columns, entries=entries)
 
 
+def dense(matrix: Matrix, rows: int) -> Floats:
+    """The matrix that was built, which had so many `rows`."""
+    stored, columns = np.asarray(matrix.entries), matrix.columns
+    blocks = [
+        stored[row * columns : min(row + _BLOCK, matrix.rows) * columns].reshape(columns, -1).T
+        for row in range(0, matrix.rows, _BLOCK)
+    ]
+    return np.vstack(blocks)[:rows]
+
+
 @compiled
 def multiply(matrix: Matrix, vector: Doubles, result: Doubles) -> None:
     """`result` must come from `aligned_zeros`, since the rows that pad the matrix are written too."""

@@ -8,7 +8,7 @@ from forerun.native import Doubles, Struct, Structs, compiled, indices
 from forerun.plan.control import derivative_coefficients
 
 # Without an integrator, the offset that hides a change of gains fades over about 100 ticks.
-_FADE = 0.99
+FADE = 0.99
 
 
 class Biquad(Struct):
@@ -91,7 +91,7 @@ def step_pid(pid: Pid, error: float, output: float) -> float:
     change = differentiated - pid.differentiated
     pid.slope = pid.derivative_pole * pid.slope + pid.derivative_gain * change
     pid.increment = pid.ki * pid.half_period * (error + pid.error)
-    pid.integral = pid.integral + pid.increment if pid.ki != 0 else pid.integral * _FADE
+    pid.integral = pid.integral + pid.increment if pid.ki != 0 else pid.integral * FADE
     pid.error, pid.differentiated = error, differentiated
     value = pid.kp * error + pid.integral + pid.kd * pid.slope
     for section in indices(pid.sections):

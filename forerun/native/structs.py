@@ -9,6 +9,7 @@ so it counts no references and cannot allocate. A field that is not given starts
 """
 
 import typing
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -110,16 +111,22 @@ class Struct:
             else:
                 self._slots[slot], self._referents[name] = _pointer_to(value, kind)
 
+    def parts(self) -> Iterator["Struct"]:
+        """Itself, and all the structs that it points to."""
+        yield self
+        for value, *_ in self._referents.values():
+            for part in value if isinstance(value, list) else [value]:
+                if isinstance(part, Struct):
+                    yield from part.parts()
+
     def is_plain(self) -> bool:
         """Whether it and all that it points to have one channel, and nothing `Rare`."""
-        for name, (slot, _, role) in self._numba_type_.fields.items():
-            if role in _PLAIN and self._slots[slot] != _PLAIN[role][0]:
-                return False
-            value = self._referents.get(name, (None,))[0]
-            parts = value if isinstance(value, list) else [value]
-            if not all(part.is_plain() for part in parts if isinstance(part, Struct)):
-                return False
-        return True
+        return all(
+            part._slots[slot] == _PLAIN[role][0]
+            for part in self.parts()
+            for slot, _, role in part._numba_type_.fields.values()
+            if role in _PLAIN
+        )
 
     def address_of_field(self, name: str) -> int:
         return self.address + 8 * self._field(name)[0]

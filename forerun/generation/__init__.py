@@ -1,0 +1,1 @@
+"""Writes a plan's controller as C, and checks what it wrote."""
