@@ -43,8 +43,8 @@ def controller_sources(plan: Plan) -> dict[str, str]:
     """The text of each file, by its name. Raise InputError for what cannot be written."""
     if refusals := list(_refusals(plan)):
         raise InputError("This controller cannot be written as C. " + " ".join(refusals))
-    parts, templates = _parts(plan), _templates()
-    header, code = (templates.get_template(f"controller.{x}.jinja").render(parts) for x in "hc")
+    parts = _parts(plan)
+    header, code = (templates().get_template(f"controller.{x}.jinja").render(parts) for x in "hc")
     return {"controller.h": header, "controller.c": c_text.without_unused(code)}
 
 
@@ -102,17 +102,17 @@ def _fields(structs: Sequence[Struct], *names: str) -> Floats:
 
 
 @cache
-def _templates() -> jinja2.Environment:
-    templates = jinja2.Environment(
+def templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader("forerun.generation"),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    templates.filters |= {"fields": _fields, "dense": dense}
+    environment.filters |= {"fields": _fields, "dense": dense}
     for function in (c_text.number, c_text.row, c_text.room, c_text.braced, c_text.comment):
-        templates.filters[function.__name__] = function
-    templates.globals |= {
+        environment.filters[function.__name__] = function
+    environment.globals |= {
         "version": __version__,
         "trips": {code: stops.REASONS[code].name for code in _TRIPS},
         "SNAP": SNAP,
@@ -121,4 +121,4 @@ def _templates() -> jinja2.Environment:
         "CRAWL": gains.CRAWL,
         **{n: getattr(players, n) for n in ("NONE", "WEIGHTS", "LIFTED", "TAPE", "FILTER")},
     }
-    return templates
+    return environment

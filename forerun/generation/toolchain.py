@@ -52,15 +52,13 @@ def _run(command: Sequence[str | Path], folder: Path) -> str:
 class Build:
     """A controller in `folder`, compiled for this computer."""
 
-    def __init__(
-        self, sources: Mapping[str, str], folder: Path, compiler: Sequence[str], *flags: str
-    ) -> None:
+    def __init__(self, sources: Mapping[str, str], folder: Path, compiler: Sequence[str]) -> None:
         self._folder, self._compiler = folder, compiler
         driver = (resources.files(__package__) / "templates" / "replay.c").read_text("utf-8")
         for name, text in {**sources, "replay.c": driver}.items():
             (folder / name).write_text(text, "utf-8")
         files = ("replay.c", "controller.c", "-o", "replay.exe", "-lm")
-        _run([*compiler, "-std=c99", "-O2", *flags, *files], folder)
+        _run([*compiler, "-std=c99", "-O2", *files], folder)
 
     def replay(self, readings: Floats) -> tuple[Floats, Integers]:
         """The input and the status for each row of readings, from the first tick."""
@@ -68,6 +66,13 @@ class Build:
         _run([self._folder / "replay.exe", "readings", "results"], self._folder)
         rows = np.fromfile(self._folder / "results").reshape(len(readings), -1)
         return rows[:, :-1], rows[:, -1].astype(np.int64)
+
+    def library(self, source: str, *flags: str) -> bytes:
+        """The shared library of a `source` that includes the controller."""
+        (self._folder / "library.c").write_text(source, "utf-8")
+        files = ("-shared", "-fPIC", "library.c", "-o", "library.so", "-lm")
+        _run([*self._compiler, "-std=c99", "-O2", *flags, *files], self._folder)
+        return (self._folder / "library.so").read_bytes()
 
     def footprint(self) -> Footprint | None:
         """For a Cortex-M7 if its compiler is here. None without the program `size`."""

@@ -7,7 +7,7 @@ def generated_summary(generated: Generated) -> str:
     replay, footprint = generated.replay, generated.footprint
     lines = [f"Wrote {' and '.join(map(str, generated.files))}."]
     if not replay:
-        lines.append("It is not checked or measured: install gcc or clang, or name one in CC.")
+        lines.append("It is not compiled or checked: install gcc or clang, or name one in CC.")
     else:
         span = f"{'all' if replay.is_whole else 'the first'} {replay.ticks} ticks"
         match = f"to {replay.difference:.1e} of its peak" if replay.difference else "exactly"

@@ -10,14 +10,14 @@ def command(
     experiment: common.Experiment,
     output: Annotated[
         Path,
-        typer.Option("--output", "-o", metavar="FOLDER", help="For controller.c and controller.h."),
+        typer.Option("--output", "-o", metavar="FOLDER", help="A folder for the C, or NAME.fmu."),
     ],
     settings: common.Settings = None,
     overwrite: common.Overwrite = False,
     allow_code: common.AllowCode = False,
     as_json: common.Json = False,
 ) -> None:
-    """Write the controller as C for a microcontroller."""
+    """Write the controller as C for a microcontroller, or as an FMU."""
     from forerun.views.generated import generated_summary
     from forerun.workflow.commands.generate import generate
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from forerun.errors import InputError, naming
+from forerun.generation.fmu import packed_fmu
 from forerun.generation.replay import Replay, replay_simulation
 from forerun.generation.source import controller_sources
 from forerun.generation.toolchain import Build, Footprint, host_compiler
@@ -40,9 +41,9 @@ def generate(
 
     Args:
         experiment: As for `design`.
-        output: The folder for controller.c and controller.h. It is made if it is missing.
+        output: A folder for controller.c and controller.h, which is made if need be, or NAME.fmu.
         overrides: As for `design`.
-        overwrite: Whether those two files may be replaced.
+        overwrite: Whether files may be replaced.
         allow_code: Let a plan or recording file run the user's code that it names.
 
     Raises:
@@ -53,25 +54,29 @@ def generate(
         >>> [file.name for file in generate("stage", tempfile.mkdtemp()).files]
         ['controller.h', 'controller.c']
     """
-    folder = Path(output).expanduser()
-    if (folder.exists() and not folder.is_dir()) or folder.suffix in (".c", ".h", ".fmu"):
-        raise InputError(f"{folder} names a file. Name a folder for controller.c and controller.h.")
+    target = Path(output).expanduser()
+    is_fmu = target.suffix.lower() == ".fmu"
+    if not is_fmu and (target.suffix in (".c", ".h") or (target.exists() and not target.is_dir())):
+        raise InputError(f"{target} names a file. Name a folder for the C, or NAME.fmu.")
     plan = runnable_plan(experiment, overrides, allow_code, on_device=False)
     with naming(experiment):
         sources = controller_sources(plan)
-    files = {folder / name: text for name, text in sources.items()}
-    for path in files if folder.is_dir() else ():
+    files = {} if is_fmu else {target / name: text.encode() for name, text in sources.items()}
+    for path in [target] if is_fmu else files if target.is_dir() else ():
         check_writable(path, overwrite)
 
-    replay = footprint = None
-    if compiler := host_compiler():
-        with tempfile.TemporaryDirectory() as scratch:
+    build = replay = footprint = None
+    with tempfile.TemporaryDirectory() as scratch:
+        if compiler := host_compiler():
             build = Build(sources, Path(scratch), compiler)
             replay, footprint = replay_simulation(plan, build), build.footprint()
+        if is_fmu:
+            files[target] = packed_fmu(plan, sources, target.stem, build)
 
-    with refusing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as drafts:  # so that neither is replaced until both are whole
-        for path, text in files.items():
-            drafts.enter_context(replacing(path, overwrite)).write_text(text, "utf-8")
+    if not is_fmu:
+        with refusing(target):
+            target.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as drafts:  # so that none is replaced until all are whole
+        for path, content in files.items():
+            drafts.enter_context(replacing(path, overwrite)).write_bytes(content)
     return Generated(tuple(files), replay, footprint)
