@@ -1,6 +1,6 @@
 """Runs an experiment's controller on a Cortex-M in QEMU, against its double on this computer.
 
-    python run.py [EXPERIMENT] [--processor m7|m4]
+    python run.py [EXPERIMENT] [--processor m7|m4] [--single]
 
 It needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm. The two sides go
 in step over the UART, so the result does not depend on how fast either runs.
@@ -32,8 +32,8 @@ INSTRUCTIONS_PER_COUNT = 40 / 128
 PATIENCE_SECONDS = 60
 
 
-def build(plan: forerun.Plan, processor: str, folder: Path) -> Path:
-    forerun.generate(plan, folder)
+def build(plan: forerun.Plan, processor: str, single: bool, folder: Path) -> Path:
+    forerun.generate(plan, folder, single=single)
     target = [f"-mcpu=cortex-{processor}", "-mfloat-abi=hard", f"-mfpu={PROCESSORS[processor][1]}"]
     options = ["-std=c99", "-O2", "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-nostartfiles"]
     files = [HERE / "main.c", HERE / "board.c", folder / "controller.c", "-T", HERE / "board.ld"]
@@ -82,13 +82,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("experiment", nargs="?", default="stage")
     parser.add_argument("--processor", choices=PROCESSORS, default="m7")
+    parser.add_argument("--single", action="store_true")
     arguments = parser.parse_args()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the emulator ends too
     try:
         plan = forerun.design(arguments.experiment).punctual
         simulated = forerun.simulate(plan, intersample=False).signals
         with tempfile.TemporaryDirectory() as folder:
-            image = build(plan, arguments.processor, Path(folder))
+            image = build(plan, arguments.processor, arguments.single, Path(folder))
             y, instructions, status = close_the_loop(plan, arguments.processor, image)
     except (forerun.ForerunError, FileNotFoundError) as error:
         raise SystemExit(str(error)) from None

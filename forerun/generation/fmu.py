@@ -35,7 +35,7 @@ def packed_fmu(plan: Plan, sources: Mapping[str, str], name: str, build: Build |
 
         headers = Path(fmpy.__file__).parent / "c-code"
         binary = f"binaries/{fmpy.platform}/{identifier}{fmpy.sharedLibraryExtension}"
-        files[binary] = build.library(interface, f"-I{headers}", "-DDISABLE_PREFIX")
+        files[binary] = build.library(interface, f"-I{headers}", "-DDISABLE_PREFIX").read_bytes()
 
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:

@@ -11,7 +11,7 @@ from forerun.plan import Plan
 from forerun.runtime.simulation import simulate_plan
 
 TOLERANCE = 1e-12
-_MOST_TICKS = 1_000_000
+MOST_TICKS = 1_000_000
 _CODES = {reason.name: code for code, reason in stops.REASONS.items()}
 
 
@@ -27,7 +27,7 @@ class Replay:
 
 def replay_simulation(plan: Plan, build: Build) -> Replay:
     """Raise ForerunError unless the C gives the same input, and ends in the same way."""
-    end = min(plan.end_tick, plan.first_tick + _MOST_TICKS)
+    end = min(plan.end_tick, plan.first_tick + MOST_TICKS)
     result = simulate_plan(replace(plan.punctual, end_tick=end), intersample=False)
     signals, code = result.signals, _CODES[result.stop_reason]
     readings, wanted = np.hstack([signals.y, signals.measured]), signals.u

@@ -27,6 +27,7 @@ from forerun.plan import Plan
 from forerun.version import __version__
 from forerun.waveform import SNAP
 
+PARTS = ("feedback", "feedforward", "model", "reference")
 # Those that need no host, device or clock.
 _TRIPS = (
     stops.TRIP.output_range,
@@ -39,11 +40,17 @@ _TRIPS = (
 )
 
 
-def controller_sources(plan: Plan) -> dict[str, str]:
-    """The text of each file, by its name. Raise InputError for what cannot be written."""
+def controller_sources(plan: Plan, single: Sequence[str] = ()) -> dict[str, str]:
+    """The text of each file, by its name. Raise InputError for what cannot be written.
+
+    `single` names the PARTS that compute in float. What passes between parts is always a double.
+    """
     if refusals := list(_refusals(plan)):
         raise InputError("This controller cannot be written as C. " + " ".join(refusals))
-    parts = _parts(plan)
+    parts = _parts(plan) | {
+        "real": {part: "float" if part in single else "double" for part in PARTS},
+        "f": {part: "_f" if part in single else "" for part in PARTS},  # ends functions' names
+    }
     header, code = (templates().get_template(f"controller.{x}.jinja").render(parts) for x in "hc")
     return {"controller.h": header, "controller.c": c_text.without_unused(code)}
 
@@ -116,6 +123,7 @@ def templates() -> jinja2.Environment:
         "version": __version__,
         "trips": {code: stops.REASONS[code].name for code in _TRIPS},
         "SNAP": SNAP,
+        "TURN": 2 * np.pi,
         "FADE": pid.FADE,
         "ARRIVED": gains.ARRIVED,
         "CRAWL": gains.CRAWL,

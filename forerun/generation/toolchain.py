@@ -36,6 +36,10 @@ def host_compiler() -> list[str] | None:
     return next(([name] for name in ("cc", "gcc", "clang") if shutil.which(name)), None)
 
 
+def harness(name: str) -> str:
+    return (resources.files(__package__) / "templates" / name).read_text("utf-8")
+
+
 def _run(command: Sequence[str | Path], folder: Path) -> str:
     try:
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
@@ -50,29 +54,31 @@ def _run(command: Sequence[str | Path], folder: Path) -> str:
 
 
 class Build:
-    """A controller in `folder`, compiled for this computer."""
+    """A controller in `folder`, to be compiled for this computer."""
 
     def __init__(self, sources: Mapping[str, str], folder: Path, compiler: Sequence[str]) -> None:
         self._folder, self._compiler = folder, compiler
-        driver = (resources.files(__package__) / "templates" / "replay.c").read_text("utf-8")
-        for name, text in {**sources, "replay.c": driver}.items():
+        folder.mkdir(exist_ok=True)
+        for name, text in sources.items():
             (folder / name).write_text(text, "utf-8")
-        files = ("replay.c", "controller.c", "-o", "replay.exe", "-lm")
-        _run([*compiler, "-std=c99", "-O2", *files], folder)
+
+    def _compile(self, source: str, result: str, *flags: str) -> Path:
+        (self._folder / "main.c").write_text(source, "utf-8")
+        files = ("main.c", "-o", result, "-lm")
+        _run([*self._compiler, "-std=c99", "-O2", *flags, *files], self._folder)
+        return self._folder / result
 
     def replay(self, readings: Floats) -> tuple[Floats, Integers]:
         """The input and the status for each row of readings, from the first tick."""
         np.asarray(readings, float).tofile(self._folder / "readings")
-        _run([self._folder / "replay.exe", "readings", "results"], self._folder)
+        program = self._compile(harness("replay.c"), "replay.exe")
+        _run([program, "readings", "results"], self._folder)
         rows = np.fromfile(self._folder / "results").reshape(len(readings), -1)
         return rows[:, :-1], rows[:, -1].astype(np.int64)
 
-    def library(self, source: str, *flags: str) -> bytes:
+    def library(self, source: str, *flags: str) -> Path:
         """The shared library of a `source` that includes the controller."""
-        (self._folder / "library.c").write_text(source, "utf-8")
-        files = ("-shared", "-fPIC", "library.c", "-o", "library.so", "-lm")
-        _run([*self._compiler, "-std=c99", "-O2", *flags, *files], self._folder)
-        return (self._folder / "library.so").read_bytes()
+        return self._compile(source, "library.so", "-shared", "-fPIC", *flags)
 
     def footprint(self) -> Footprint | None:
         """For a Cortex-M7 if its compiler is here. None without the program `size`."""

@@ -25,3 +25,9 @@ def test_the_stage_tracks_to_2_nm(processor, budget):
     assert 1e-9 < error < 2e-9
     assert distance < 1e-15
     assert 100 < mean < most < budget
+
+
+def test_floats_save_the_m4_most_of_its_work():
+    error, _, _, most = run_example("stage", "--processor", "m4", "--single")
+    assert error < 1.6e-9 + 1e-6 * 1.6e-3
+    assert most < 5_000

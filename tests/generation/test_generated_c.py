@@ -24,8 +24,8 @@ LAG = {"num": [1], "den": [0.2, 1]}
 
 
 class Controller:
-    def __init__(self, plan, folder, optimisation="-O0"):
-        for name, text in controller_sources(plan).items():
+    def __init__(self, plan, folder, optimisation="-O0", single=()):
+        for name, text in controller_sources(plan, single).items():
             (folder / name).write_text(text, "utf-8")
         command = [require_program("gcc"), *STRICT, optimisation, "-shared", "-fPIC"]
         subprocess.run([*command, "controller.c", "-o", "c.so", "-lm"], cwd=folder, check=True)
@@ -152,7 +152,7 @@ def test_the_check_finds_c_that_differs(old, new, tmp_path, monkeypatch):
 
 def test_an_endless_run_is_checked_for_a_while_and_a_trip_is_told(tmp_path, monkeypatch):
     require_program("gcc")
-    monkeypatch.setattr("forerun.generation.replay._MOST_TICKS", 500)
+    monkeypatch.setattr("forerun.generation.replay.MOST_TICKS", 500)
     endless = forerun.design(experiment(LAG, "eai", duration="forever"))
     replay = forerun.generate(endless, tmp_path / "a").replay
     assert (replay.ticks, replay.is_whole, replay.trip) == (500, False, None)

@@ -12,6 +12,9 @@ def command(
         Path,
         typer.Option("--output", "-o", metavar="FOLDER", help="A folder for the C, or NAME.fmu."),
     ],
+    single: Annotated[
+        bool, typer.Option("--single", help="Use float where that is safe, and say what it costs.")
+    ] = False,
     settings: common.Settings = None,
     overwrite: common.Overwrite = False,
     allow_code: common.AllowCode = False,
@@ -24,6 +27,7 @@ def command(
     generated = generate(
         experiment,
         output,
+        single=single,
         overrides=common.overrides(settings),
         overwrite=overwrite,
         allow_code=allow_code,

@@ -2,7 +2,7 @@
    a row of u and the status for each. */
 #include <stdio.h>
 
-#include "controller.h"
+#include "controller.c"
 
 int main(int count, char **arguments) {
     static forerun_state state;

@@ -9,6 +9,7 @@ from typing import Any
 from forerun.errors import InputError, naming
 from forerun.generation.fmu import packed_fmu
 from forerun.generation.replay import Replay, replay_simulation
+from forerun.generation.single import Single, choose_single
 from forerun.generation.source import controller_sources
 from forerun.generation.toolchain import Build, Footprint, host_compiler
 from forerun.saving import check_writable, refusing, replacing
@@ -24,6 +25,7 @@ class Generated:
     files: tuple[Path, ...]
     replay: Replay | None
     footprint: Footprint | None
+    single: Single | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self) | {"files": [str(path.absolute()) for path in self.files]}
@@ -33,6 +35,7 @@ def generate(
     experiment: Source,
     output: PathLike,
     *,
+    single: bool = False,
     overrides: Overrides | None = None,
     overwrite: bool = False,
     allow_code: bool = False,
@@ -42,6 +45,7 @@ def generate(
     Args:
         experiment: As for `design`.
         output: A folder for controller.c and controller.h, which is made if need be, or NAME.fmu.
+        single: Compute in float those parts that a trial on the double shows can bear it.
         overrides: As for `design`.
         overwrite: Whether files may be replaced.
         allow_code: Let a plan or recording file run the user's code that it names.
@@ -61,17 +65,27 @@ def generate(
     plan = runnable_plan(experiment, overrides, allow_code, on_device=False)
     with naming(experiment):
         sources = controller_sources(plan)
-    files = {} if is_fmu else {target / name: text.encode() for name, text in sources.items()}
-    for path in [target] if is_fmu else files if target.is_dir() else ():
+    for path in [target] if is_fmu else [target / name for name in sources if target.is_dir()]:
         check_writable(path, overwrite)
+    compiler = host_compiler()
+    if single and not compiler:
+        raise InputError("--single needs a C compiler for its trials. Install gcc, or set CC.")
 
-    build = replay = footprint = None
-    with tempfile.TemporaryDirectory() as scratch:
-        if compiler := host_compiler():
+    build = replay = footprint = narrowed = None
+    # Windows removes no library that has been loaded.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        if compiler:
             build = Build(sources, Path(scratch), compiler)
-            replay, footprint = replay_simulation(plan, build), build.footprint()
+            replay = replay_simulation(plan, build)
+            if single:
+                narrowed = choose_single(plan, Path(scratch), compiler)
+                sources = controller_sources(plan, narrowed.parts)
+                build = Build(sources, Path(scratch), compiler)
+            footprint = build.footprint()
         if is_fmu:
-            files[target] = packed_fmu(plan, sources, target.stem, build)
+            files = {target: packed_fmu(plan, sources, target.stem, build)}
+        else:
+            files = {target / name: text.encode() for name, text in sources.items()}
 
     if not is_fmu:
         with refusing(target):
@@ -79,4 +93,4 @@ def generate(
     with ExitStack() as drafts:  # so that none is replaced until all are whole
         for path, content in files.items():
             drafts.enter_context(replacing(path, overwrite)).write_bytes(content)
-    return Generated(tuple(files), replay, footprint)
+    return Generated(tuple(files), replay, footprint, narrowed)
