@@ -1,5 +1,7 @@
 """Time records and frequency responses in universal files (UFF, data sets 58 and 58b)."""
 
+import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +24,14 @@ def read_universal_table(path: Path) -> DataTable:
     import pyuff
 
     check_file(path, MAX_TABLE_BYTES)
-    with decoding(path, "a universal file"):
+    with decoding(path, "a universal file"), tempfile.TemporaryDirectory() as scratch:
+        content, plain = path.read_bytes(), Path(scratch, "plain.uff")
         # pyuff passes over a last data set that was cut short.
-        if not path.read_bytes().rstrip(b" \r\n\x00\x1a").endswith(b"    -1"):
+        if not content.rstrip(b" \t\r\n\x00\x1a").endswith(b"    -1"):
             raise InputError('does not end in "-1", so it is cut short, or is no universal file.')
-        file = pyuff.UFF(str(path))
+        # It also passes over a delimiter with blanks behind it, unless they fill 80 columns.
+        plain.write_bytes(re.sub(rb"(?m)^(    -1)[ \t]+(?=\r?$)", rb"\1", content))
+        file = pyuff.UFF(str(plain))
         records = [file.read_sets(int(i)) for i in np.flatnonzero(file.get_set_types() == 58)]
         for number, record in enumerate(records, start=1):
             count = record["num_pts"]

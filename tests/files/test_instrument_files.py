@@ -155,6 +155,15 @@ def test_a_universal_file_that_lost_lines_is_refused(cut, words):
         read_table(path)
 
 
+@pytest.mark.parametrize("padded", [slice(None), slice(-1, None)])
+def test_blanks_behind_a_universal_files_lines_lose_no_record(padded):
+    path = write_universal(("u", 1, FAST, FAST, {}), ("y", 1, FAST, 2 * FAST, {}))
+    lines = path.read_text().splitlines()
+    lines[padded] = [line + "  " for line in lines[padded]]
+    path.write_text("\n".join(lines) + "\n")
+    assert read_table(path).values == pytest.approx(np.column_stack([FAST, 2 * FAST]))
+
+
 def test_a_model_or_its_object_is_found_inside_structs():
     scipy.io.savemat("a.mat", {"rig": {"axis": {"num": [1.0], "den": [1.0, 2.0]}}})
     assert read_model(Path("a.mat")).system.poles == pytest.approx([-2])
