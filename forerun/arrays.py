@@ -18,6 +18,11 @@ def real_rows(values: Complexes) -> Floats:
     return np.concatenate([values.real, values.imag])
 
 
+def number_or_lists(values: Floats) -> Any:
+    """As a user would write them: a single one needs no list."""
+    return values.item() if values.size == 1 else values.tolist()
+
+
 @dataclass(frozen=True, eq=False)
 class Frozen:
     """A dataclass whose arrays are read-only copies, of the dtype that their annotation names."""

@@ -36,7 +36,8 @@ def read_learned_for(tape: Path) -> LearnedFor | None:
         return None
     text = read_text(path, 16 * MEGABYTE)
     with suppress(ValueError, TypeError, KeyError, RecursionError):
-        times, values = (np.array(json.loads(text)[key], float) for key in LearnedFor._fields)
+        content = json.loads(text)
+        times, values = (np.array(content[key], float) for key in LearnedFor._fields)
         is_finite = np.isfinite(times).all() and np.isfinite(values).all()
         if is_finite and values.ndim == 2 and values.size and times.shape == values.shape[:1]:
             return LearnedFor(times, values)

@@ -118,6 +118,8 @@ def _decode(data: bytes) -> str:
 
 def _warn_if_guessed(path: Path, text: str) -> None:
     """Nothing in a file tells one code page from another, so its letters may be the wrong ones."""
+    if text.isascii():
+        return
     data = path.read_bytes()
     for number, line in enumerate(text.split("\n"), start=1):
         code = re.match(r"""(?:"[^"]*"|'[^']*'|[^#])*""", line)

@@ -1,7 +1,7 @@
 """controller.c and controller.h.
 
 The templates are filled from the very structs that the compiled loop would run, so the two share
-every coefficient. Each template follows the module of its name in `controllers`, operation by
+every coefficient. The templates follow `controllers` and `runtime/tick.py`, operation by
 operation, less what only a late host needs.
 """
 

@@ -15,7 +15,7 @@ from forerun.plan.players import gain_columns, gains_shape, named_gains
 from forerun.schema.base import Matrix, Sizes, Table, Vector, per_channel
 
 # Below this share of the top speed, a velocity may be a rounding error of either sign.
-_STILL = 1e-13
+STILL = 1e-13
 
 
 class CompensationOptions(Table):
@@ -57,7 +57,7 @@ def build_compensation(keys: Mapping[str, Any], plan: Plan, preview: float) -> C
         derivative_sizes(plan.reference.mixed(row[None]), 1)[1] for row in np.eye(plan.outputs)
     ]
     offset = per_channel(options.offset, plan.inputs, "[feedforward] offset")
-    return Compensation(friction, offset, widths, _STILL * np.array(speeds), preview)
+    return Compensation(friction, offset, widths, STILL * np.array(speeds), preview)
 
 
 def is_compensated(keys: Mapping[str, Any]) -> bool:

@@ -166,11 +166,14 @@ def _deviations(plant: Plant, structure: ModelStructure, response: Response) -> 
     return deviations(sections.plant, sections.start, inverse_of_information(slopes) * shared / 2)
 
 
+def _relative_noise(lines: Response) -> float:
+    return float(np.median(lines.deviation / np.abs(lines.value)))
+
+
 def _instability(chosen: Fit, search: Search, request: FitRequest, misfit: Misfit) -> str:
     """Words for an unstable model, if it would fit far better than the stable one."""
     lines = search.response
-    noise = float(np.median(lines.deviation / np.abs(lines.value)))
-    if not request.stable or misfit.rms < max(_POOR_MISFIT / 10, 3 * noise):
+    if not request.stable or misfit.rms < max(_POOR_MISFIT / 10, 3 * _relative_noise(lines)):
         return ""
     with suppress(ForerunError):
         freed = _choose(lines, replace(request, stable=False))[1]
@@ -186,7 +189,7 @@ def _notes(
     plant: Plant, response: Response, request: FitRequest, misfit: Misfit, spread: Deviations
 ) -> Iterator[str]:
     roots, (low, high) = roots_of(plant), response.omegas[[0, -1]]
-    noise = float(np.median(response.deviation / np.abs(response.value)))
+    noise = _relative_noise(response)
     if misfit.median > max(_POOR_MISFIT, 2 * noise):
         remedy = ", or --unstable if the plant is" if request.stable else ""
         yield f"The model fits poorly. Try a higher --order or a narrower --band{remedy}."

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from forerun.arrays import Complexes, Floats
+from forerun.arrays import Complexes, Floats, number_or_lists
 from forerun.offline_design.identification.properties import (
     Deviations,
     poles_of,
@@ -226,7 +226,7 @@ class Identification:
 
 
 def _plain(matrix: Floats | None) -> Any:
-    return None if matrix is None else matrix.item() if matrix.size == 1 else matrix.tolist()
+    return None if matrix is None else number_or_lists(matrix)
 
 
 def _pairs(roots: Complexes) -> list[list[float]]:

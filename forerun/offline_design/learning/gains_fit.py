@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from forerun.arrays import Complexes, Floats
+from forerun.offline_design.gains import STILL
 from forerun.offline_design.learning.process import Spectra, applied
 from forerun.offline_design.references.smoothness import derivative_sizes, first_jump
 from forerun.plan.players import LINEAR_GAINS
@@ -22,7 +23,7 @@ _WORTH_KEEPING = 0.1
 def directions(reference: Waveform, times: Floats, widths: Floats | float = 0.0) -> Floats:
     """The sign of each axis's velocity, in proportion below `widths`."""
     velocity = reference.derivative()(times)
-    still = 1e-13 * derivative_sizes(reference, 1)[1]
+    still = STILL * derivative_sizes(reference, 1)[1]
     return np.where(np.abs(velocity) > still, velocity, 0) / np.maximum(
         np.abs(velocity), widths + still + 1e-300
     )

@@ -206,8 +206,8 @@ class _Fit:
     def _left(self, parameters: Floats) -> _Left:
         u, y = np.dstack([self._u, self._loads_u]), np.dstack([self._y, self._loads_y])
         targets, columns = np.split(self._unexplained(parameters, u, y), [self._u.shape[2]], axis=1)
-        span = least_squares(columns, targets[:, 0])[1]
-        loads = np.transpose([least_squares(columns, target)[0] for target in targets.T])
+        solved = [least_squares(columns, target) for target in targets.T]
+        loads, span = np.transpose([own for own, _ in solved]), solved[0][1]
         return _Left(targets - span @ (span.T @ targets), loads, span)
 
     def _plant(self, parameters: Floats) -> Complexes:

@@ -158,13 +158,12 @@ def _validated(
 ) -> tuple[Lines, Misfit, str] | None:
     """On the other series; or else on the last third, if the inputs move there and before."""
     own, first = fit.regression, 0
+    series, words = other or (series, "")
+    record = Record.of(series, request.band)
     if other:
-        series, words = other
-        record = Record.of(series, request.band)
         if record.u.shape[1:] + record.y.shape[1:] != (own.record.inputs, own.record.outputs):
             raise InputError("--validate: it has other numbers of inputs and outputs. Name them.")
     else:
-        record = Record.of(series, request.band)
         if not (first := record.held_out):
             return None
         fit, words = _on(record[:first], fit), f"the last {len(series) - first} samples"

@@ -43,15 +43,19 @@ def charge(record: Record) -> float:
     return plain_charge(len(record)) * record.burstiness
 
 
+def _noise_of(record: Record, residual: Floats) -> tuple[float, Floats]:
+    return fitted_noise(residual, record.band, NEGLIGIBLE**2 * record.y.var(axis=0))
+
+
 def unlikelihood(record: Record, residual: Floats) -> float:
-    return fitted_noise(residual, record.band, NEGLIGIBLE**2 * record.y.var(axis=0))[0]
+    return _noise_of(record, residual)[0]
 
 
 def lost_to_drift(fit: TimeFit) -> float:
     """By how much the score would fall if the fit had not taken drifting noise as white."""
     regression, residual = fit.regression, fit.residual / fit.regression.weights
     record = regression.record
-    cost, power = fitted_noise(residual, record.band, NEGLIGIBLE**2 * record.y.var(axis=0))
+    cost, power = _noise_of(record, residual)
     if not np.ptp(power, axis=0).any() or cost == math.inf:
         return 0.0
     slopes = np.hstack([regression.slopes(fit), fit.span]).reshape(*residual.shape, -1)

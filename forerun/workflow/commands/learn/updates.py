@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from forerun.arrays import Floats
+from forerun.arrays import Floats, number_or_lists
 from forerun.errors import InputError
 from forerun.files.plant_keys import plant_to_fields
 from forerun.offline_design.feedback import MARGINAL
@@ -121,9 +121,9 @@ class GainsUpdate(Update):
             found = fitted(terms, tape - fixed, weights=self._weights * is_moving[:, None])
         offset = found.pop("offset")[:, 0] if "offset" in found else fixed
         gains = dict.fromkeys(LINEAR_GAINS, 0.0) | {
-            key: _plain(each) for key, each in found.items()
+            key: number_or_lists(each) for key, each in found.items()
         }
-        gains |= {"offset": _plain(offset), "method": "gains", "centre_hold": True}
+        gains |= {"offset": number_or_lists(offset), "method": "gains", "centre_hold": True}
         return self._designed({f"feedforward.{key}": value for key, value in gains.items()})
 
 
@@ -165,7 +165,7 @@ class ModelUpdate(Update):
             keys |= {f"plant.operating_point.{key}": value for key, value in rest.items()}
         if found.friction.any():
             self.notes |= set() if _both_ways(signs) else {_ONE_WAY}
-            keys["feedforward.friction"] = _plain(found.friction)
+            keys["feedforward.friction"] = number_or_lists(found.friction)
         return self._designed(keys | self._keeping_the_double())
 
     def plan(self, tape: Floats, keys: Keys, run: int) -> Plan:
@@ -189,7 +189,3 @@ UPDATES: dict[str, type[Update]] = {"tape": TapeUpdate, "model": ModelUpdate, "g
 
 def _both_ways(signs: Floats) -> bool:
     return bool(((signs > 0).any(axis=0) & (signs < 0).any(axis=0)).any())
-
-
-def _plain(gains: Floats) -> Any:
-    return gains.item() if gains.size == 1 else gains.tolist()
